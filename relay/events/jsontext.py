@@ -1,0 +1,61 @@
+"""Reads all valid JSON, including the corners that msgspec refuses."""
+
+import json
+import math
+import re
+from typing import Any, NoReturn, TypeAlias
+
+import msgspec
+
+Json: TypeAlias = Any
+JsonObject: TypeAlias = dict[str, Any]
+
+STRING = rb'"(?:[^"\\]++|\\.)*+"'
+_STRING_OR_SPACE = re.compile(rb"(" + STRING + rb")|[ \t\r\n]+", re.DOTALL)
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_LONGEST_INTEGER = 4000  # Python refuses to convert more than 4,300 digits.
+
+_decode = msgspec.json.Decoder().decode
+
+
+def parse_object(line: bytes) -> JsonObject:
+    """The fields of a line that decoding has already found to be a JSON object."""
+    try:
+        fields: JsonObject = _decode(line)
+    except ValueError:
+        fields = parse_leniently(line)
+    return fields
+
+
+def parse_leniently(text: bytes) -> Json:
+    """Parse JSON that holds lone surrogates (read as U+FFFD) or outsized numbers (read as text).
+
+    Raises ValueError for what is not JSON.
+    """
+    value = json.loads(text.decode(), parse_float=_float, parse_int=_integer, parse_constant=_refuse)
+    return json.loads(well_formed(json.dumps(value, ensure_ascii=False)))
+
+
+def well_formed(text: str) -> str:
+    """`text` with U+FFFD for whatever UTF-8 cannot hold."""
+    return text if text.isascii() else _SURROGATE.sub("\ufffd", text)
+
+
+def one_line(text: bytes) -> bytes:
+    """Drop the white space between the tokens of valid JSON. Numbers and escapes keep their spelling."""
+    try:
+        return msgspec.json.format(text, indent=-1)
+    except ValueError:
+        return _STRING_OR_SPACE.sub(rb"\1", text)
+
+
+def _float(text: str) -> float | str:
+    return number if math.isfinite(number := float(text)) else text
+
+
+def _integer(text: str) -> int | str:
+    return int(text) if len(text) <= _LONGEST_INTEGER else text
+
+
+def _refuse(text: str) -> NoReturn:
+    raise ValueError(f"{text} is not a JSON value")

@@ -1,0 +1,31 @@
+"""Times inside the relay are milliseconds since the epoch."""
+
+import time
+from datetime import UTC, datetime, timedelta
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+_LATEST_MS = 9_000_000_000_000  # Later times overflow the 64-bit nanoseconds of some destinations.
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+def parse_ms(value: object) -> int | None:
+    """Read an RFC 3339 time, taking UTC where it names no zone. Anything else gives None."""
+    if not isinstance(value, str):
+        return None
+    try:
+        moment = datetime.fromisoformat(value.strip().upper().removesuffix(" UTC"))
+    except ValueError:
+        return None
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC)
+    milliseconds = (moment - _EPOCH) // _MILLISECOND
+    return milliseconds if 0 <= milliseconds <= _LATEST_MS else None
+
+
+def rfc3339(milliseconds: int) -> str:
+    """Write a time as GitLab does: UTC, with milliseconds."""
+    return (_EPOCH + milliseconds * _MILLISECOND).isoformat(timespec="milliseconds")[:-6] + "Z"

@@ -1,0 +1,53 @@
+"""Every metric that a process counts itself. Labels come from the configuration or a fixed list."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, metrics
+
+metrics.disable_created_metrics()  # type: ignore[no-untyped-call]
+REGISTRY = CollectorRegistry()
+ProcessCollector(registry=REGISTRY)
+
+
+def _counter(name: str, text: str, *labels: str) -> Counter:
+    return Counter(f"relay_{name}", text, labels, registry=REGISTRY)
+
+
+REQUESTS_ACCEPTED = _counter("requests_accepted", "Requests answered with 202.", "source")
+REQUESTS_REFUSED = _counter("requests_refused", "Requests not answered with 202.", "reason")
+EVENTS_RECEIVED = _counter("events_received", "Events decoded from accepted requests.", "source")
+EVENTS_SORTED = _counter(
+    "events_sorted", "Received events by outcome: routed, repeated or unrouted.", "source", "outcome"
+)
+EVENTS_UNPARSED = _counter("events_unparsed", "Received events that were not JSON objects.", "source")
+EVENTS_QUEUED = _counter(
+    "events_queued", "Events meant for a destination: routed, replayed or redriven.", "destination", "reason"
+)
+EVENTS_SETTLED = _counter(
+    "events_settled",
+    "Queued events by outcome: delivered, dead, skipped or purged.",
+    "destination",
+    "outcome",
+)
+SENDS = _counter("sends", "Batches sent, by outcome.", "destination", "outcome")
+DESTINATION_WARNINGS = _counter(
+    "destination_warnings", "Events delivered with a caveat, such as shortened.", "destination", "reason"
+)
+SPOOLED = _counter("spooled_packs", "Packs written to the spool.", "reason")
+DAMAGED = _counter("damaged_records", "Unreadable data set aside, or entries gone from Redis.", "reason")
+TASK_CRASHES = _counter("task_crashes", "Coroutines restarted after an unexpected error.")
+RELOADS = _counter("config_reloads", "Reloads of the configuration: applied or refused.", "outcome")
+CONFIG_STALE = Gauge(
+    "relay_config_stale", "1 while the file has an error and an older version is in use.", registry=REGISTRY
+)
+COMMIT_SECONDS = Histogram(
+    "relay_commit_seconds",
+    "Time to store one pack of requests.",
+    buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 8),
+    registry=REGISTRY,
+)
+DELIVERY_SECONDS = Histogram(
+    "relay_delivery_latency_seconds",
+    "Time from queueing to delivery, for the oldest event of each settled load.",
+    ["destination"],
+    buckets=(0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 300, 3600, 86400),
+    registry=REGISTRY,
+)

@@ -1,0 +1,37 @@
+"""Every secret that this process knows, so that no text leaves it with one inside."""
+
+import json
+from urllib.parse import quote
+
+HIDDEN = "[secret]"
+_SHORTEST = 4  # Hiding anything shorter would blank out ordinary words.
+_MOST_TEMPORARY = 256
+
+_lasting: set[str] = set()
+_temporary: dict[str, None] = {}
+
+
+def remember(secret: str, *, temporary: bool = False) -> None:
+    """Hide `secret` from now on, also where a reply echoes it JSON- or URL-escaped.
+
+    Of `temporary` secrets, such as access tokens, only the latest are kept.
+    """
+    secret = secret.strip()
+    if len(secret) < _SHORTEST:
+        return
+    escaped = json.dumps(secret)[1:-1]
+    spellings = {secret, escaped, escaped.replace("/", "\\/"), quote(secret, safe="", errors="replace")}
+    if not temporary:
+        _lasting.update(spellings)
+        return
+    _temporary.update(dict.fromkeys(spellings))
+    while len(_temporary) > _MOST_TEMPORARY:
+        del _temporary[next(iter(_temporary))]
+
+
+def scrub(text: str) -> str:
+    """Return `text` without any known secret. Call it before cutting a text short, never after."""
+    found = [secret for secret in (*_lasting, *_temporary) if secret in text]
+    for secret in sorted(found, key=len, reverse=True):
+        text = text.replace(secret, HIDDEN)
+    return text

@@ -1,0 +1,63 @@
+"""Long-running coroutines: how they wait, stop and come back from an error."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Iterable
+
+from relay import metrics
+from relay.logs import log
+
+_FIRST_RESTART_SECONDS = 0.2
+_SLOWEST_RESTART_SECONDS = 10.0
+
+
+async def nap(stop: asyncio.Event, seconds: float) -> bool:
+    """Wait `seconds`, or less if `stop` is set. Return whether it is set."""
+    if seconds > 0 and not stop.is_set():
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await stop.wait()
+    return stop.is_set()
+
+
+async def _keep_running(name: str, job: Callable[[], Awaitable[None]], stop: asyncio.Event) -> None:
+    delay = _FIRST_RESTART_SECONDS
+    while True:
+        try:
+            return await job()
+        except Exception:
+            metrics.TASK_CRASHES.inc()
+            log.exception("task_crashed", task=name, restart_in_seconds=delay)
+        if await nap(stop, delay):
+            return None
+        delay = min(delay * 2, _SLOWEST_RESTART_SECONDS)
+
+
+class Crew:
+    """Coroutines that are restarted, loudly, if they raise, and that stop together.
+
+    A job watches `stop` and returns. Cancelling is only the last resort, since a library may swallow it.
+    """
+
+    def __init__(self) -> None:
+        self.stop = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def start(self, name: str, job: Callable[[], Awaitable[None]]) -> None:
+        self._tasks.append(asyncio.create_task(_keep_running(name, job, self.stop), name=name))
+
+    async def close(self, seconds: float) -> None:
+        """Ask every job to finish, and cancel those that take longer than `seconds`."""
+        self.stop.set()
+        await finish(self._tasks, seconds)
+
+
+async def finish(tasks: Iterable[asyncio.Task[None]], seconds: float) -> None:
+    """Wait up to `seconds` for `tasks`, then cancel the rest."""
+    running = set(tasks)
+    if running:
+        _, running = await asyncio.wait(running, timeout=max(seconds, 0))
+    for task in running:
+        task.cancel()
+    if running:
+        await asyncio.wait(running, timeout=1)
