@@ -1,0 +1,70 @@
+"""A local file with one event a line."""
+
+import asyncio
+import contextlib
+import errno
+import fcntl
+import os
+import stat
+from collections.abc import Sequence
+from pathlib import Path
+
+from relay.config import DestinationSettings
+from relay.destinations.base import Destination, Record, ndjson
+from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result
+from relay.store.disk import sync_folder, write_all
+
+
+class FileSettings(DestinationSettings, kw_only=True, frozen=True):
+    path: Path
+
+
+class FileDestination(Destination[FileSettings]):
+    """Opens the path anew for every batch, so rotation needs no signal."""
+
+    Settings = FileSettings
+
+    def __init__(self, name: str, settings: FileSettings) -> None:
+        super().__init__(name, settings)
+        self._one_writer = asyncio.Lock()
+
+    async def send(self, records: Sequence[Record]) -> Result:
+        try:
+            async with self._one_writer:
+                await asyncio.to_thread(self._append, ndjson(records))
+        except OSError as error:
+            reason = f"cannot write {self.settings.path}: {error.strerror}"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO):
+                return Result(Outcome.RETRY, reason, "check the disk and its free space")
+            return Result(Outcome.MISCONFIGURED, reason, "check 'path' and its permissions")
+        return DELIVERED
+
+    async def probe(self) -> Probe:
+        path = self.settings.path
+        nearest = next(place for place in (path, *path.parents) if os.path.exists(place))
+        if nearest.is_dir() == (nearest == path) or not os.access(nearest, os.W_OK):
+            return Probe("failed", f"cannot write {path}; check 'path' and its permissions")
+        return Probe("ok", f"{path} can be written")
+
+    def _append(self, data: bytes) -> None:
+        path = self.settings.path
+        path.parent.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o600)
+        try:
+            if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+                raise OSError(errno.EINVAL, "not a regular file, so it cannot be synced")
+            fcntl.flock(descriptor, fcntl.LOCK_EX)  # Other workers may share the file.
+            size = os.fstat(descriptor).st_size
+            # A crash may have left half a line, which must not swallow the next event.
+            torn = size > 0 and os.pread(descriptor, 1, size - 1) not in (b"\n", b"")
+            try:
+                write_all(descriptor, b"\n" + data if torn else data)
+                os.fsync(descriptor)
+            except OSError:
+                with contextlib.suppress(OSError):
+                    os.ftruncate(descriptor, min(size, os.fstat(descriptor).st_size))
+                raise
+            if size == 0:
+                sync_folder(path.parent)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,67 @@
+"""What a destination tells the engine. Outcomes are named for what happens next."""
+
+from enum import StrEnum
+from typing import Literal
+
+import msgspec
+
+from relay.secrets import scrub
+
+MAX_REPLY_CHARACTERS = 500
+
+
+class Outcome(StrEnum):
+    DELIVERED = "delivered"
+    """Acknowledge."""
+    RETRY = "retry"
+    """Send again after a backoff, for ever."""
+    MISCONFIGURED = "misconfigured"
+    """Keep the events, send again slowly, and tell the operator what to fix."""
+    SPLIT = "split"
+    """Send each half. A lone event with this outcome is rejected."""
+    REJECTED = "rejected"
+    """This event can never pass: move it to the dead letters."""
+
+
+class Result(msgspec.Struct, frozen=True):
+    outcome: Outcome
+    reason: str = ""
+    """A few words, such as `HTTP 401`."""
+    advice: str = ""
+    """What the operator should do, naming the setting."""
+    reply: str = ""
+    """What the destination said, uncut: `cause` removes the secrets first and shortens it then."""
+    retry_after: float | None = None
+    """Seconds for which nothing should be sent. It is honoured with any outcome."""
+
+    @property
+    def excerpt(self) -> str:
+        text = " ".join(scrub(self.reply).split())
+        return text if len(text) <= MAX_REPLY_CHARACTERS else text[: MAX_REPLY_CHARACTERS - 1] + "…"
+
+    @property
+    def cause(self) -> str:
+        """The reason and the start of the reply, free of secrets."""
+        reason = scrub(self.reason)[:MAX_REPLY_CHARACTERS]
+        return f"{reason}: {self.excerpt}" if self.reply.strip() else reason
+
+
+DELIVERED = Result(Outcome.DELIVERED)
+
+
+class SendError(Exception):
+    """Ends a send or a probe early, with `result` for the whole batch."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result.cause)
+        self.result = result
+
+
+class Probe(msgspec.Struct, frozen=True):
+    verdict: Literal["ok", "failed", "unknown"]
+    """`unknown` when the destination offers no way to tell without writing an event."""
+    detail: str
+
+    @classmethod
+    def failed(cls, result: Result) -> "Probe":
+        return cls("failed", f"{result.cause}; {result.advice}" if result.advice else result.cause)
