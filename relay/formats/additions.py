@@ -1,0 +1,51 @@
+"""Puts a destination's `add` fields into a JSON document."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+from relay.events import Json, JsonObject
+
+_decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+
+
+class Additions:
+    def __init__(self, add: Mapping[str, Json]) -> None:
+        # Encoded values cannot be changed through one event's document and show up in the next.
+        self._paths = [(path.split("."), msgspec.Raw(msgspec.json.encode(add[path]))) for path in add]
+
+    def __bool__(self) -> bool:
+        return bool(self._paths)
+
+    def set_in(self, document: JsonObject) -> JsonObject:
+        """Change and return `document`. Objects inside it are copied before they are changed."""
+        for path, value in self._paths:
+            _set(document, path, value)
+        return document
+
+
+def top_level(line: bytes | msgspec.Raw) -> JsonObject:
+    """An object's members, with the values left as the bytes that they were."""
+    return _decode_level(line)
+
+
+def _set(parent: JsonObject, path: list[str], value: msgspec.Raw) -> None:
+    key, *rest = path
+    child = _copy_of_object(parent.get(key)) if rest else None
+    if child is None:
+        # Where the path runs into text or a list, that stays, and the dotted rest becomes a key beside it.
+        parent[".".join(path)] = value
+    else:
+        _set(child, rest, value)
+        parent[key] = child
+
+
+def _copy_of_object(value: Json) -> JsonObject | None:
+    if type(value) is msgspec.Raw:
+        try:
+            return {} if bytes(value) == b"null" else top_level(value)
+        except ValueError:
+            return None
+    if value is None:
+        return {}
+    return dict(value) if type(value) is dict else None
