@@ -1,6 +1,6 @@
 """Puts a destination's `add` fields into a JSON document."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import msgspec
 
@@ -11,8 +11,7 @@ _decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 class Additions:
     def __init__(self, add: Mapping[str, Json]) -> None:
-        # Encoded values cannot be changed through one event's document and show up in the next.
-        self._paths = [(path.split("."), msgspec.Raw(msgspec.json.encode(add[path]))) for path in add]
+        self._paths = [leaf for path, value in add.items() for leaf in _leaves(path.split("."), value)]
 
     def __bool__(self) -> bool:
         return bool(self._paths)
@@ -27,6 +26,15 @@ class Additions:
 def top_level(line: bytes | msgspec.Raw) -> JsonObject:
     """An object's members, with the values left as the bytes that they were."""
     return _decode_level(line)
+
+
+def _leaves(path: list[str], value: Json) -> Iterator[tuple[list[str], msgspec.Raw]]:
+    """An added object is set key by key, so that it merges with the one that is there."""
+    if type(value) is dict and value:
+        for key, inner in value.items():
+            yield from _leaves([*path, key], inner)
+    else:
+        yield path, msgspec.Raw(msgspec.json.encode(value))
 
 
 def _set(parent: JsonObject, path: list[str], value: msgspec.Raw) -> None:

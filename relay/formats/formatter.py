@@ -4,7 +4,20 @@ from collections.abc import Callable, Mapping
 
 from relay.config.schema import Format
 from relay.events import Event, Json
+from relay.formats.cef import Cef
+from relay.formats.ecs import Ecs
 from relay.formats.gitlab import Gitlab
+from relay.formats.leef import Leef
+from relay.formats.ocsf import Ocsf
+from relay.formats.translation import Translation
+
+_WRITERS: dict[Format, Callable[[Mapping[str, Json]], Gitlab | Translation]] = {
+    "gitlab": Gitlab,
+    "ocsf": Ocsf,
+    "ecs": Ecs,
+    "cef": Cef,
+    "leef": Leef,
+}
 
 
 class Formatter:
@@ -14,7 +27,7 @@ class Formatter:
         self.name = name
         self.is_json = name not in ("cef", "leef")
         """Whether a line is a JSON object rather than text."""
-        self._writer = Gitlab(add)
+        self._writer = _WRITERS[name](add)
         self._adds = bool(add)
         self._on_shortened = on_shortened
 

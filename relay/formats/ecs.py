@@ -1,0 +1,137 @@
+"""The Elastic Common Schema. The set of fields is closed and each has one type, whatever GitLab sends."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import msgspec
+
+from relay.events import Json, JsonObject
+from relay.events.times import rfc3339
+from relay.formats.additions import Additions
+from relay.formats.classification import Classification, Severity
+from relay.formats.shortening import clip
+from relay.formats.summary import Summary, Thing
+from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
+
+VERSION = "9.4.0"
+
+_SEVERITIES = {
+    Severity.INFORMATIONAL: 0,
+    Severity.LOW: 21,
+    Severity.MEDIUM: 47,
+    Severity.HIGH: 73,
+    Severity.CRITICAL: 99,
+}
+_TYPES = {
+    "create": "creation",
+    "import": "creation",
+    "delete": "deletion",
+    **dict.fromkeys(("read", "search", "export", "share"), "access"),
+    **dict.fromkeys(("other", "unknown"), "info"),
+}
+_SESSION_TYPES = {"logon": "start", "account_switch": "start", "logoff": "end"}
+
+_encode = msgspec.json.encode
+
+
+class Ecs(Translation):
+    def __init__(self, add: Mapping[str, Json]) -> None:
+        self._additions = Additions(add)
+
+    def write(self, summary: Summary, fields: JsonObject, line: bytes) -> bytes:
+        document = _document(summary, terse=False)
+        document["event"]["original"] = line.decode()
+        if (details := fields.get("details")) is not None:
+            # As text, since its keys and their types vary. `event.original` is not indexed.
+            document["gitlab"]["details"] = clip(_encode(details).decode(), self.WIDTH)
+        return _encode(self._additions.set_in(document))
+
+    def write_cut(self, summary: Summary, cut: Cut) -> bytes:
+        document = _document(summary, terse=cut.terse)
+        if cut.rest:
+            document["event"]["original"] = _encode(cut.rest).decode()
+        document["relay_truncated"] = {"original_bytes": cut.size}
+        return _encode(self._additions.set_in(document))
+
+
+def _document(summary: Summary, *, terse: bool) -> JsonObject:
+    event: JsonObject = {"action": summary.type, **_categorization(summary.classification)}
+    if summary.id:
+        event["id"] = summary.id
+    affected = summary.affected_user()
+    user = {} if summary.by_credential else _named(summary.author)
+    if affected:
+        user["target"] = _named(affected) | _present(roles=summary.role and [summary.role])
+    document = {
+        "@timestamp": rfc3339(summary.time_ms),
+        "ecs": {"version": VERSION},
+        "event": event,
+        "message": summary.message or summary.type,
+        "gitlab": _gitlab(summary, terse=terse),
+    }
+    if user:
+        document["user"] = user
+    if summary.ip:
+        document["source"] = {"ip": summary.ip}
+    if terse:
+        return document
+    event["dataset"] = "gitlab.audit"
+    event["created"] = rfc3339(summary.received_ms)
+    document["observer"] = {"vendor": VENDOR, "product": PRODUCT, "name": summary.source}
+    if group := summary.group():
+        document["group"] = _named(group)
+    names = dict.fromkeys(filter(None, (user.get("name"), affected and affected.name)))
+    if related := _present(user=list(names), ip=summary.ip and [summary.ip]):
+        document["related"] = related
+    return document
+
+
+def _gitlab(summary: Summary, *, terse: bool) -> JsonObject:
+    gitlab: JsonObject = {"author": {"type": summary.author_kind}}
+    if summary.by_credential and summary.author.name:
+        gitlab["author"]["name"] = summary.author.name
+    if entity := summary.entity.describe("id", "path"):
+        gitlab["entity"] = entity
+    if target := summary.target.describe("id", "details"):
+        gitlab["target"] = target
+    if summary.git_protocol and not terse:
+        gitlab["git"] = _present(action=summary.git_action, protocol=summary.git_protocol)
+    return gitlab
+
+
+def _named(thing: Thing) -> JsonObject:
+    return thing.describe("id", "name", typed=False)
+
+
+def _present(**fields: Json) -> JsonObject:
+    return {key: value for key, value in fields.items() if value}
+
+
+@cache
+def _categorization(classification: Classification) -> JsonObject:
+    category, types = _category(classification.event_class, classification.activity)
+    return {
+        "kind": "event",
+        "category": [category],
+        "type": types,
+        "outcome": classification.outcome,
+        "severity": _SEVERITIES[classification.severity],
+    }
+
+
+def _category(event_class: str, activity: str) -> tuple[str, list[str]]:
+    """Only the pairs of category and type that ECS expects."""
+    kind = _TYPES.get(activity, "change")
+    match event_class:
+        case "authentication":
+            return "authentication", [_SESSION_TYPES.get(activity, "info")]
+        case "account_change" | "user_access":
+            return "iam", ["user", "change" if activity == "other" else kind]
+        case "group_management":
+            return "iam", ["group", kind]
+        case "api_activity":
+            return "api", [kind]
+        case "web_resources_activity":
+            return "web" if kind in ("access", "info") else "file", [kind]  # `web` knows no changes.
+        case _:
+            return "configuration", [kind]

@@ -1,0 +1,53 @@
+"""QRadar's Log Event Extended Format, version 1.0. It defines no escapes, so those of JSON stand in."""
+
+import re
+
+from relay.events.times import rfc3339
+from relay.formats.keyvalue import CONTROLS, SEVERITIES, KeyValue, Pairs, plain_name, spell_out
+from relay.formats.summary import Summary
+from relay.formats.translation import PRODUCT, VENDOR
+
+_MEANINGFUL = re.compile(f"[{CONTROLS}=|]")
+
+
+class Leef(KeyValue):
+    SEPARATOR = "\t"
+
+    def header(self, summary: Summary) -> str:
+        return f"LEEF:1.0|{VENDOR}|{PRODUCT}|1|{plain_name(summary.type) or 'unknown'}|"
+
+    def pairs(self, summary: Summary, *, terse: bool) -> Pairs:
+        classification, entity, target = summary.classification, summary.entity, summary.target
+        pairs: Pairs = {
+            "devTime": rfc3339(summary.time_ms),
+            "devTimeFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSX",
+            "externalId": summary.id,
+            "cat": classification.event_class,
+            "action": classification.activity,
+            "outcome": classification.outcome,
+            "sev": str(SEVERITIES[classification.severity]),
+            "credentialName" if summary.by_credential else "usrName": summary.author.name,
+            "usrId": summary.author.id,
+            "authorType": summary.author_kind,
+            "src": summary.ip,
+            "resource": entity.name,
+            "targetDetails": target.name,
+            "msg": summary.message,
+        }
+        if not terse:
+            pairs |= {
+                "entityType": entity.type,
+                "entityId": entity.id,
+                "targetType": target.type,
+                "targetId": target.id,
+                "targetRole": summary.role,
+                "sourceName": summary.source,
+            }
+        return pairs
+
+    def escape(self, text: str) -> str:
+        # Some parsers take a backslash before the tab as an escape, and would swallow the next pair.
+        return spell_out(text.replace("\\", "\\u005c"), _MEANINGFUL)
+
+    def escape_json(self, text: str) -> str:
+        return spell_out(text, _MEANINGFUL)  # The result is still JSON, with the same meaning.

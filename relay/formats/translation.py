@@ -1,0 +1,56 @@
+"""What OCSF, ECS, CEF and LEEF have in common: a summary, the original beside it, and one way to shrink."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import ClassVar
+
+import msgspec
+
+from relay.events import Event, JsonObject
+from relay.formats.shortening import fill, shorten
+from relay.formats.summary import Summary, summarize
+
+VENDOR = "GitLab"
+PRODUCT = "GitLab"
+
+# The width of the summary's texts, and whether to be terse. The first stage that fits is used.
+_STAGES = ((1023, False), (256, False), (256, True), (128, True), (64, True), (40, True), (24, True))
+
+
+class Cut(msgspec.Struct, gc=False):
+    size: int
+    """The bytes that the line would have had."""
+    terse: bool
+    """Leave out what the format does not require and a reader can do without."""
+    rest: JsonObject | None = None
+    """As much of the original as there is room for."""
+
+
+class Translation(ABC):
+    WIDTH: ClassVar[int] = 8000
+    """The longest text in a mapped field. It holds GitLab's longest path, and Lucene can index it."""
+
+    @abstractmethod
+    def write(self, summary: Summary, fields: JsonObject, line: bytes) -> bytes:
+        """The summary and the whole original."""
+
+    @abstractmethod
+    def write_cut(self, summary: Summary, cut: Cut) -> bytes:
+        """The summary, the mark of a shortened event, and what is left of the original."""
+
+    def whole(self, event: Event) -> bytes:
+        fields = event.fields()
+        return self.write(summarize(event, fields, self.WIDTH), fields, event.line)
+
+    def shortened(self, event: Event, limit: int, size: int) -> bytes | None:
+        fields = event.fields()
+        for width, terse in _STAGES:
+            summary = summarize(event, fields, width)
+            bare = self.write_cut(summary, Cut(size, terse))
+            if len(bare) <= limit:
+                write = partial(self._with_rest, summary, fields, size, terse)
+                return fill(write, limit, limit - len(bare)) or bare
+        return None
+
+    def _with_rest(self, summary: Summary, fields: JsonObject, size: int, terse: bool, room: int) -> bytes:
+        return self.write_cut(summary, Cut(size, terse, shorten(fields, room)))
