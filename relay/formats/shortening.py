@@ -87,7 +87,8 @@ def _share(items: Iterable[tuple[Json, Json]], room: int, depth: int) -> list[tu
     for key, value, key_size, size in _measured(items):
         if key_size > max(room // 4, _LEAST):
             continue
-        granted = min(size, max(_LEAST, room // 32) if key in _KEPT_FIRST else _LEAST)
+        # A list is better served by its first items whole than by a stub of each.
+        granted = min(size, max(_LEAST, room // 32) if key is None or key in _KEPT_FIRST else _LEAST)
         if key_size + granted > spare:
             break
         spare -= key_size + granted

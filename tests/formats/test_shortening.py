@@ -113,6 +113,13 @@ def test_small_values_survive_beside_a_large_one():
     assert document == fields(details={"n": 7} | PUSH)
 
 
+def test_a_long_list_keeps_its_first_items_whole():
+    item = {"path": "x" * 100, "owner": "y" * 100}
+    *kept, mark = formatted("gitlab", event(details={"files": [item] * 5000}), 64_000)["details"]["files"]
+    assert mark == MARK
+    assert len(kept) > 250 and kept == [item] * len(kept)
+
+
 def test_items_that_are_left_out_leave_a_mark():
     details = {"list": list(range(1000)), "object": dict.fromkeys(map(str, range(1000)), 0)}
     kept = formatted("gitlab", event(details=details), 900)["details"]
