@@ -1,0 +1,26 @@
+"""All access to Redis and to the spool.
+
+Keys start with `<prefix>:v1:`. Those of one shard share a hash tag:
+
+    inbox                   stream   packs of request bodies; consumer group `workers`
+    outbox:NAME             stream   packs of events for one destination; consumer group `workers`
+    dead:NAME               stream   one dead letter an entry
+    history                 stream   packs of events, with the routes that each matched
+    recent                  stream   small history packs, until they are merged into `history`
+    receipts:NAME:RUN       string   what became of the events of one run at one destination
+    receipts                zset     the receipt keys, by their last write
+    marks, marks:old        hash     fingerprint -> who saw it first, and when
+    state                   hash     sizes of the streams, and counters
+    damaged                 stream   entries that could not be read, as they were
+
+Under the tag `{meta}` stand `shards` (set), `paused` (set), `processes` (hash) and `refused` (hash).
+
+An entry leaves a stream only in the same script that puts its events in their next place (`move`).
+A reader holds a lease on each entry that it has taken, and renews it. Any reader takes over an entry
+whose lease has run out. Since finished entries are deleted, a lost group is simply recreated at 0.
+"""
+
+from relay.store.link import StoreError
+from relay.store.store import Store
+
+__all__ = ["Store", "StoreError"]

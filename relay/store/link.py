@@ -1,0 +1,212 @@
+"""The connection to Redis: one server, a Sentinel's primary, or a cluster. It connects on first use."""
+
+import asyncio
+import contextlib
+import hashlib
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar
+
+from redis import exceptions
+from redis.asyncio import Redis, RedisCluster, Sentinel
+from redis.asyncio.cluster import ClusterNode
+from redis.asyncio.connection import parse_url
+from redis.asyncio.retry import Retry
+from redis.backoff import ConstantBackoff, NoBackoff
+
+from relay.config import schema
+from relay.secrets import scrub
+
+BLOCK_SECONDS = 2.0
+"""The longest blocking read. It stays below the socket timeout, which is what notices a frozen server."""
+_SOCKET_TIMEOUT_SECONDS = 5.0
+_CONNECT_TIMEOUT_SECONDS = 2.0
+_SENTINEL_TIMEOUT_SECONDS = 0.5
+_REPLICA_WAIT_MS = 700
+_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+
+T = TypeVar("T")
+Argument = str | bytes | int | float
+
+
+class StoreError(Exception):
+    """Redis did not confirm the command. A write may have happened all the same."""
+
+
+class RefusedError(StoreError):
+    """Redis answered with an error."""
+
+
+class OutOfMemoryError(RefusedError):
+    """The server is at its `maxmemory`, and wrote nothing."""
+
+
+class Script:
+    """Without flags a script is refused outright by a full server. `allow-oom` is for those that drain."""
+
+    def __init__(self, source: str, flags: str = "") -> None:
+        self.source = f"#!lua{f' flags={flags}' if flags else ''}\n{source}"
+        self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+class Link:
+    def __init__(self, settings: schema.Redis, socket_path: str | None = None) -> None:
+        self._settings = settings
+        self._options = _options(settings, socket_path)
+        self._client: Redis | RedisCluster | None = None
+        self._sentinel: Sentinel | None = None
+        self._primaries: dict[str, Redis] = {}
+        self._connecting = asyncio.Lock()
+
+    @property
+    def clustered(self) -> bool:
+        return isinstance(self._client, RedisCluster)
+
+    async def call(self, *command: Argument) -> Any:
+        """Run a command that names a key."""
+        return await self._guard(lambda client: _execute(client, *command))
+
+    async def ask(self, key: str, *command: Argument) -> Any:
+        """Run a command without a key, such as INFO, on the server that holds `key`."""
+        return await self._guard(lambda client: _execute(self._primary(client, key), *command))
+
+    async def run(
+        self, script: Script, keys: Sequence[str], arguments: Sequence[Argument], *, replicated: bool = False
+    ) -> Any:
+        """Run a script. If `replicated`, fail unless `redis.min_replicas` replicas have its writes."""
+        execute = self._replicate if replicated and self._settings.min_replicas else _execute
+        rest = (len(keys), *keys, *arguments)
+
+        async def evaluate(client: Redis | RedisCluster) -> Any:
+            try:
+                return await execute(client, "EVALSHA", script.sha, *rest)
+            except exceptions.NoScriptError:
+                return await execute(client, "EVAL", script.source, *rest)
+
+        return await self._guard(evaluate)
+
+    async def follow_failover(self) -> None:
+        """Leave a primary that Sentinel has replaced but that still answers."""
+        if self._sentinel and isinstance(self._client, Redis):
+            pool: Any = self._client.connection_pool
+            await self._guard(lambda _: pool.get_master_address())
+
+    async def close(self) -> None:
+        sentinels = self._sentinel.sentinels if self._sentinel else []
+        for client in filter(None, (self._client, *self._primaries.values(), *sentinels)):
+            with contextlib.suppress(*_FAILURES):
+                async with asyncio.timeout(1):
+                    await client.aclose()
+
+    async def _guard(self, action: Callable[[Redis | RedisCluster], Awaitable[T]]) -> T:
+        try:
+            return await action(self._client or await self._connect())
+        except exceptions.OutOfMemoryError:
+            raise OutOfMemoryError("Redis is at its maxmemory") from None
+        except exceptions.ResponseError as error:
+            raise RefusedError(f"Redis: {scrub(str(error))}") from None
+        except _FAILURES as error:
+            raise StoreError(f"Redis: {scrub(str(error)) or type(error).__name__}") from None
+
+    async def _replicate(self, client: Redis | RedisCluster, *command: Any) -> Any:
+        """WAIT covers only its own connection, so both commands go down one pipeline."""
+        wanted = self._settings.min_replicas
+        pipeline: Any = self._primary(client, command[3]).pipeline(transaction=False)
+        pipeline.execute_command(*command).execute_command("WAIT", wanted, _REPLICA_WAIT_MS)
+        try:
+            result, confirmed = await pipeline.execute(raise_on_error=False)
+            for reply in (result, confirmed):
+                if isinstance(reply, Exception):
+                    raise reply
+        except (exceptions.AskError, exceptions.ConnectionError, exceptions.TimeoutError):
+            if isinstance(client, RedisCluster):
+                await client.nodes_manager.initialize()
+            raise
+        if confirmed < wanted:
+            raise StoreError(f"Redis: {confirmed} of {wanted} replicas confirmed the write")
+        return result
+
+    def _primary(self, client: Redis | RedisCluster, key: str) -> Redis:
+        if isinstance(client, Redis):
+            return client
+        node = client.get_node_from_key(key)
+        if node is None:
+            raise exceptions.SlotNotCoveredError("no node holds this slot")
+        if node.name not in self._primaries:
+            self._primaries[node.name] = Redis(**self._at(node.host, node.port))
+        return self._primaries[node.name]
+
+    def _at(self, host: str, port: int | str) -> dict[str, Any]:
+        return {**self._options, "host": host, "port": port}
+
+    async def _connect(self) -> Redis | RedisCluster:
+        async with self._connecting:
+            if self._client is None:
+                sentinel = self._settings.sentinel
+                self._client = self._through_sentinel(sentinel) if sentinel else await self._detect()
+            return self._client
+
+    def _through_sentinel(self, settings: schema.Sentinel) -> Redis:
+        shared = {key: value for key, value in self._options.items() if key not in ("host", "port")}
+        own = shared | {
+            "db": 0,
+            "username": settings.username,
+            "password": settings.password,
+            "socket_timeout": _SENTINEL_TIMEOUT_SECONDS,
+            "socket_connect_timeout": _SENTINEL_TIMEOUT_SECONDS,
+        }
+        self._sentinel = Sentinel(list(settings.nodes), sentinel_kwargs=own, **shared)
+        primary: Redis = self._sentinel.master_for(settings.master)
+        return primary
+
+    async def _detect(self) -> Redis | RedisCluster:
+        """Ask the first server that answers whether it is part of a cluster."""
+        seeds = [self._options, *(self._at(*node) for node in self._settings.nodes)]
+        for seed in seeds:
+            client = Redis(**seed)
+            try:
+                hello = await _execute(client, "HELLO")
+                break
+            except BaseException as error:
+                await client.aclose()
+                if seed is seeds[-1] or not isinstance(error, _FAILURES):
+                    raise
+        if hello[hello.index(b"mode") + 1] != b"cluster":
+            return client
+        await client.aclose()
+        options = {key: value for key, value in self._options.items() if key not in ("host", "port", "db")}
+        nodes = [ClusterNode(seed["host"], seed["port"]) for seed in seeds]
+        # The one retry lets the client reread the slots. A write that it repeats is a repeat, never a loss.
+        options["retry"] = Retry(ConstantBackoff(0.05), 1)
+        cluster = RedisCluster(
+            startup_nodes=nodes, require_full_coverage=False, dynamic_startup_nodes=False, **options
+        )
+        return await cluster.initialize()
+
+
+async def _execute(client: Any, *command: Any) -> Any:
+    return await client.execute_command(*command)
+
+
+def _options(settings: schema.Redis, socket_path: str | None) -> dict[str, Any]:
+    """Every default of redis-py that matters here is pinned: the protocol, the retries, the pool."""
+    url: dict[str, Any] = dict(parse_url(settings.url)) if settings.url else {}
+    options: dict[str, Any] = {
+        "protocol": 2,
+        "retry": Retry(NoBackoff(), 0),
+        "socket_timeout": _SOCKET_TIMEOUT_SECONDS,
+        "socket_connect_timeout": _CONNECT_TIMEOUT_SECONDS,
+        "max_connections": 10_000,
+        "db": url.get("db", 0),
+        "username": settings.username or url.get("username"),
+        "password": settings.password or url.get("password"),
+    }
+    if path := socket_path or url.get("path"):
+        return options | {"unix_socket_path": path}
+    options |= {"host": url.get("host", "localhost"), "port": url.get("port", 6379), "socket_keepalive": True}
+    if settings.url and settings.url.startswith("rediss:"):
+        tls = settings.tls
+        paths = {"ssl_ca_certs": tls.ca, "ssl_certfile": tls.cert, "ssl_keyfile": tls.key}
+        options |= {"ssl": True, "ssl_cert_reqs": "required" if tls.verify else "none"}
+        options |= {"ssl_check_hostname": tls.verify} | {k: str(path) for k, path in paths.items() if path}
+        options |= {key: value for key, value in url.items() if key.startswith("ssl_")}
+    return options

@@ -1,0 +1,92 @@
+-- One atomic step inside a shard. `move.py` builds the plan in ARGV[1]; later arguments are its blobs.
+-- Redis does not roll a script back, so everything is added before anything is removed.
+local state, history, recent, receipt_index = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local plan = cjson.decode(ARGV[1])
+local TRIM_AT_ONCE = 200
+
+local function number(field)
+  return tonumber(redis.call('HGET', state, field)) or 0
+end
+
+local counts = plan.counts
+local function count(field, by)
+  counts[field] = (counts[field] or 0) + by
+end
+
+local function account(lane, events, bytes)
+  if lane == 'recent' then lane = 'history' end
+  count('events:' .. lane, events)
+  count('bytes:' .. lane, bytes)
+  if lane ~= 'history' then count('queued', bytes) end
+end
+
+local function exists(entry)
+  return #redis.call('XRANGE', KEYS[entry.key], entry.id, entry.id) > 0
+end
+
+-- If the entries are gone, this step has happened: its reply was lost, or another worker did it.
+if #plan.remove > 0 then
+  local found = false
+  for _, entry in ipairs(plan.remove) do
+    found = exists(entry)
+    if found ~= plan.all_or_nothing then break end
+  end
+  if not found then return {'gone'} end
+end
+
+-- An empty lane takes anything, or a pack larger than its share could never pass.
+local full = {'full'}
+for lane, limit in pairs(plan.limits) do
+  local used = number('bytes:' .. lane)
+  if used > 0 and (used > limit or number('queued') > plan.ceiling) then full[#full + 1] = lane end
+end
+if #full > 1 then return full end
+
+for _, entry in ipairs(plan.add) do
+  redis.call('XADD', KEYS[entry.key], '*', 'n', entry.count, 't', entry.oldest, 'b', entry.size,
+    'c', entry.cost, 'p', ARGV[entry.pack], 'v', ARGV[entry.verdicts])
+  account(entry.lane, entry.count, entry.cost)
+end
+
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+for _, receipt in ipairs(plan.receipts) do
+  local key, data = KEYS[receipt.key], ARGV[receipt.data]
+  redis.call('APPEND', key, data)
+  count('bytes:history', #data + plan.receipt_overhead * redis.call('ZADD', receipt_index, now, key))
+end
+
+for _, entry in ipairs(plan.remove) do
+  if entry.leased then redis.call('XACK', KEYS[entry.key], 'workers', entry.id) end
+  if redis.call('XDEL', KEYS[entry.key], entry.id) == 1 then account(entry.lane, -entry.count, -entry.cost) end
+end
+
+-- The history gives way, oldest first: to undelivered events, and to its own age limit.
+local excess = number('queued') + (counts['queued'] or 0)
+  + number('bytes:history') + (counts['bytes:history'] or 0) - plan.ceiling
+excess = math.max(excess, plan.shed)
+local trimmed = 0
+for _, key in ipairs({history, recent}) do
+  while trimmed < TRIM_AT_ONCE and (excess > 0 or plan.keep_ms >= 0) do
+    local upto = excess > 0 and '+' or string.format('%d', math.max(now - plan.keep_ms, 0))
+    local entry = redis.call('XRANGE', key, '-', upto, 'COUNT', 1)[1]
+    if not entry then break end
+    redis.call('XDEL', key, entry[1])
+    account('history', -entry[2][2], -entry[2][8])
+    excess = excess - entry[2][8]
+    trimmed = trimmed + 1
+    plan.latest['history_trimmed_ms'] = tonumber(entry[2][4])
+  end
+end
+
+for field, by in pairs(counts) do
+  if by ~= 0 then redis.call('HINCRBY', state, field, by) end
+end
+for field, value in pairs(plan.latest) do
+  if value > number(field) then redis.call('HSET', state, field, value) end
+end
+for field, value in pairs(plan.earliest) do
+  local known = number(field)
+  if known == 0 or value < known then redis.call('HSET', state, field, value) end
+end
+return {trimmed == TRIM_AT_ONCE and 'more' or 'done'}

@@ -1,0 +1,110 @@
+"""The one way in which events change place: an atomic step inside a shard."""
+
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+from typing import Any
+
+import msgspec
+
+from relay.store import keys, receipts
+from relay.store.budget import Budget
+from relay.store.link import Link, Script
+from relay.store.packs import Entry
+
+_SOURCE = files(__package__).joinpath("move.lua").read_text()
+_ADMIT = Script(_SOURCE)
+_DRAIN = Script(_SOURCE, "allow-oom")
+
+
+class FullError(Exception):
+    """These lanes are over their share of the memory. Nothing was changed."""
+
+    def __init__(self, lanes: Sequence[str]) -> None:
+        super().__init__(f"Redis: {', '.join(lanes)} has used up its share of queue.max_memory")
+        self.lanes = lanes
+
+
+class Move:
+    """Collects changes, then `commit`s them all or none."""
+
+    def __init__(self, link: Link, names: keys.Keys, budget: Budget, shard: int) -> None:
+        self._link, self._names, self._budget, self._shard = link, names, budget, shard
+        self._keys = {name: n for n, name in enumerate(("state", keys.HISTORY, keys.RECENT, "receipts"), 1)}
+        self._blobs: dict[bytes, int] = {}
+        self._plan: dict[str, Any] = {
+            "add": [],
+            "remove": [],
+            "receipts": [],
+            "limits": {},
+            "counts": {},
+            "latest": {},
+            "earliest": {},
+            "all_or_nothing": False,
+            "keep_ms": -1,
+            "shed": 0,
+            "receipt_overhead": receipts.KEY_OVERHEAD_BYTES,
+        }
+        self.more_to_trim = False
+
+    def add(self, lane: str, entries: Sequence[Entry], *, within: float | None = None) -> None:
+        """Append to a lane; with `within`, only if it then holds at most that fraction of its share."""
+        if within is not None and entries:
+            self._plan["limits"][lane] = int(self._budget.share(lane) * within) - sum(e.cost for e in entries)
+        self._plan["add"] += [
+            {
+                **self._describe(lane, entry),
+                "oldest": entry.oldest_ms,
+                "size": entry.size,
+                "pack": self._blob(entry.pack),
+                "verdicts": self._blob(entry.verdicts),
+            }
+            for entry in entries
+        ]
+
+    def remove(self, lane: str, entries: Iterable[Entry], *, all_or_nothing: bool = False) -> None:
+        """Delete entries. The step is skipped if all are gone, or with `all_or_nothing` if any is."""
+        leased = lane == keys.INBOX or lane == keys.outbox(keys.destination_of(lane))
+        self._plan["remove"] += [{**self._describe(lane, e), "id": e.id, "leased": leased} for e in entries]
+        self._plan["all_or_nothing"] = all_or_nothing
+
+    def note(self, destination: str, refs: Iterable[int], fate: receipts.Fate) -> None:
+        """Write down what became of these events, for `relay trace`."""
+        for name, data in receipts.encode(destination, refs, fate):
+            self._plan["receipts"].append({"key": self._key(name), "data": self._blob(data)})
+
+    def count(self, field: str, by: int) -> None:
+        self._plan["counts"][field] = self._plan["counts"].get(field, 0) + by
+
+    def latest(self, field: str, value: int) -> None:
+        self._plan["latest"][field] = max(value, self._plan["latest"].get(field, value))
+
+    def earliest(self, field: str, value: int) -> None:
+        self._plan["earliest"][field] = min(value, self._plan["earliest"].get(field, value))
+
+    def trim_history(self, keep_seconds: float, shed_bytes: int) -> None:
+        self._plan |= {"keep_ms": int(keep_seconds * 1000), "shed": shed_bytes}
+
+    async def commit(self, *, admit: bool = False) -> bool:
+        """Return False if the step was skipped because its entries are gone. Raises FullError, StoreError.
+
+        `admit` is for events that are new to Redis: a full server refuses them, and replicas must
+        confirm them. Any other step runs even on a full server, and a failover at worst undoes it whole.
+        """
+        plan = msgspec.json.encode(self._plan | {"ceiling": self._budget.ceiling})
+        names = [self._names.of(self._shard, name) for name in self._keys]
+        script = _ADMIT if admit else _DRAIN
+        status, *lanes = await self._link.run(script, names, [plan, *self._blobs], replicated=admit)
+        if status == b"full":
+            raise FullError([lane.decode() for lane in lanes])
+        self.more_to_trim = status == b"more"
+        return bool(status != b"gone")
+
+    def _describe(self, lane: str, entry: Entry) -> dict[str, Any]:
+        return {"key": self._key(lane), "lane": lane, "count": entry.count, "cost": entry.cost}
+
+    def _key(self, name: str) -> int:
+        return self._keys.setdefault(name, len(self._keys) + 1)
+
+    def _blob(self, data: bytes) -> int:
+        """A pack that goes to several lanes is sent once."""
+        return self._blobs.setdefault(data, len(self._blobs) + 2)

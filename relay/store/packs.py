@@ -1,0 +1,176 @@
+"""Packs: what a stream entry or a spool record holds.
+
+A pack is one version byte, then a checksummed zstd frame of MessagePack. The frame starts from
+`phrases-v1.txt`, which lets even a single event compress. That file is part of version 1: a changed
+one needs a new version, and the old one stays.
+"""
+
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from importlib.resources import files
+from typing import TypeVar
+
+import msgspec
+import zstandard
+
+from relay.events import Event
+
+PACK_VERSION = 1
+PACK_EVENTS = 1000
+PACK_BYTES = 1024 * 1024
+_ENTRY_OVERHEAD_BYTES = 48
+
+T = TypeVar("T")
+
+
+class PackError(Exception):
+    """The bytes are damaged, or from a later version."""
+
+
+class Body(msgspec.Struct, array_like=True, gc=False):
+    """One accepted request."""
+
+    source: str
+    header_type: str
+    received_ms: int
+    data: bytes
+
+
+class Bodies(msgspec.Struct, array_like=True, gc=False):
+    id: bytes
+    """Stays the same on the way through the spool."""
+    bodies: list[Body]
+
+
+class Verdict(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """What the router decided for an event."""
+
+    routes: tuple[str, ...] = ()
+    to: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()
+    """Those of `to` that were full and set to skip."""
+
+
+class DeadLetter(msgspec.Struct, array_like=True, gc=False):
+    event: Event
+    dead_ms: int
+    reason: str
+    reply: str
+
+
+class Entry(msgspec.Struct, gc=False):
+    """A pack, with what the store must know about it without opening it."""
+
+    count: int
+    """Events; in the inbox, requests."""
+    oldest_ms: int
+    size: int
+    """Bytes once opened."""
+    pack: bytes
+    verdicts: bytes = b""
+    """History only."""
+    id: str = ""
+    """Set on an entry that was read from a stream."""
+
+    @property
+    def cost(self) -> int:
+        """An estimate of its memory in Redis, with an eighth for the allocator's rounding."""
+        return (len(self.pack) + len(self.verdicts)) * 9 // 8 + _ENTRY_OVERHEAD_BYTES
+
+
+class _Codec(threading.local):
+    def __init__(self) -> None:
+        text = files(__package__).joinpath("phrases-v1.txt").read_bytes()
+        phrases = zstandard.ZstdCompressionDict(text, dict_type=zstandard.DICT_TYPE_RAWCONTENT)
+        self.compress = zstandard.ZstdCompressor(level=1, dict_data=phrases, write_checksum=True).compress
+        self.decompress = zstandard.ZstdDecompressor(dict_data=phrases).decompress
+
+
+_codec = _Codec()
+_version = bytes([PACK_VERSION])
+_BODIES = msgspec.msgpack.Decoder(Bodies)
+_EVENTS = msgspec.msgpack.Decoder(list[Event])
+_VERDICTS = msgspec.msgpack.Decoder(tuple[list[Verdict], list[int]])
+_DEAD_LETTER = msgspec.msgpack.Decoder(DeadLetter)
+
+
+def _entry(content: object, count: int, oldest_ms: int) -> Entry:
+    plain = msgspec.msgpack.encode(content)
+    return Entry(count, oldest_ms, len(plain), _version + _codec.compress(plain))
+
+
+def inflate(pack: bytes) -> bytes:
+    """The pack's MessagePack. Each event's line stands in it unchanged, so it can be searched as bytes."""
+    if pack[:1] != _version:
+        raise PackError(f"pack version {pack[:1].hex() or 'missing'} is not known to this release")
+    try:
+        return _codec.decompress(memoryview(pack)[1:])
+    except (zstandard.ZstdError, MemoryError, OverflowError) as error:
+        raise PackError(f"damaged pack: {error}") from None
+
+
+def _read(decoder: msgspec.msgpack.Decoder[T], plain: bytes) -> T:
+    try:
+        return decoder.decode(plain)
+    except ValueError as error:
+        raise PackError(f"damaged pack: {error}") from None
+
+
+def pack_bodies(bodies: list[Body]) -> Entry:
+    return _entry(Bodies(os.urandom(8), bodies), len(bodies), bodies[0].received_ms)
+
+
+def open_bodies(entry: Entry) -> Bodies:
+    return _read(_BODIES, inflate(entry.pack))
+
+
+def in_packs(events: Sequence[Event]) -> Iterator[slice]:
+    """Cut `events` into stretches that suit one pack each."""
+    if len(events) <= PACK_EVENTS and sum([len(event.line) for event in events]) <= PACK_BYTES:
+        yield from [slice(0, len(events))] if events else []
+        return
+    start = size = 0
+    for n, event in enumerate(events):
+        if n > start and (n - start >= PACK_EVENTS or size + len(event.line) > PACK_BYTES):
+            yield slice(start, n)
+            start, size = n, 0
+        size += len(event.line)
+    yield slice(start, len(events))
+
+
+def pack_events(events: Sequence[Event], queued_ms: int | None = None) -> list[Entry]:
+    """Backlog age counts from `queued_ms`, or else from the earliest receipt."""
+    parts = [events[part] for part in in_packs(events)]
+    return [_entry(part, len(part), queued_ms or min([e.received_ms for e in part])) for part in parts]
+
+
+def open_events(entry: Entry, needle: bytes = b"") -> list[Event]:
+    """The entry's events, or none if it does not hold `needle` anywhere."""
+    plain = inflate(entry.pack)
+    return _read(_EVENTS, plain) if needle in plain else []
+
+
+def with_verdicts(entries: Sequence[Entry], verdicts: Sequence[Verdict]) -> list[Entry]:
+    """History entries that share the packs of `entries`. There is one verdict for each event."""
+    result, start = [], 0
+    for entry in entries:
+        table: dict[Verdict, int] = {}
+        indexes = [table.setdefault(v, len(table)) for v in verdicts[start : start + entry.count]]
+        packed = _entry((list(table), indexes), 0, 0).pack
+        result.append(Entry(entry.count, entry.oldest_ms, entry.size, entry.pack, packed))
+        start += entry.count
+    return result
+
+
+def open_verdicts(entry: Entry) -> list[Verdict]:
+    table, indexes = _read(_VERDICTS, inflate(entry.verdicts))
+    return [table[index] for index in indexes]
+
+
+def pack_dead_letter(letter: DeadLetter) -> Entry:
+    return _entry(letter, 1, letter.dead_ms)
+
+
+def open_dead_letter(entry: Entry) -> DeadLetter:
+    return _read(_DEAD_LETTER, inflate(entry.pack))

@@ -1,0 +1,184 @@
+"""Takes entries from the inbox or an outbox, and holds their leases."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
+
+from relay import metrics
+from relay.logs import log
+from relay.store import keys
+from relay.store.link import BLOCK_SECONDS, RefusedError, Script, StoreError
+from relay.store.packs import Entry
+from relay.store.store import Store, to_entry
+from relay.tasks import nap
+
+_TAKE = Script(
+    """
+local stream, state = KEYS[1], KEYS[2]
+local lane, me, lease = ARGV[1], ARGV[2], ARGV[3]
+local events, bytes = tonumber(ARGV[4]), tonumber(ARGV[5])
+local taken, vanished = {}, 0
+
+local function keep(entries)
+  for _, entry in ipairs(entries) do
+    taken[#taken + 1] = entry
+    events = events - (tonumber(entry[2][2]) or 1)
+    bytes = bytes - (tonumber(entry[2][6]) or 0)
+  end
+  return events > 0 and bytes > 0
+end
+
+local expired = redis.pcall('XPENDING', stream, 'workers', 'IDLE', lease, '-', '+', 1000)
+if expired.err then
+  if not string.find(expired.err, 'NOGROUP') then return expired end
+  redis.call('XGROUP', 'CREATE', stream, 'workers', '0', 'MKSTREAM')
+  expired = {}
+end
+local room = true
+for _, pending in ipairs(expired) do
+  if not room then break end
+  local claimed = redis.call('XCLAIM', stream, 'workers', me, lease, pending[1])
+  if #claimed == 0 then vanished = vanished + 1 end
+  room = keep(claimed)
+end
+
+-- Entries differ in size, so each read asks for as many as the last one suggests will fit.
+local count = 1
+while room do
+  local reply = redis.call('XREADGROUP', 'GROUP', 'workers', me, 'COUNT', count, 'STREAMS', stream, '>')
+  if not reply then break end
+  local events_before, bytes_before = events, bytes
+  room = keep(reply[1][2])
+  local fit = math.min(events / (events_before - events), bytes / math.max(bytes_before - bytes, 1))
+  count = math.max(1, math.min(math.floor(count * fit), count * 2, 16))
+end
+
+-- An empty stream that should hold events was evicted, trimmed or deleted by someone else.
+local lost = 0
+if #taken == 0 and redis.call('XLEN', stream) == 0 then
+  local known = redis.call('HMGET', state, 'events:' .. lane, 'bytes:' .. lane)
+  if (tonumber(known[2]) or 0) ~= 0 then
+    lost = math.max(tonumber(known[1]) or 0, 0)
+    redis.call('HINCRBY', state, 'lost', lost)
+    redis.call('HINCRBY', state, 'queued', -known[2])
+    redis.call('HSET', state, 'events:' .. lane, 0, 'bytes:' .. lane, 0)
+  end
+end
+return {taken, vanished, lost}
+""",
+    "allow-oom",
+)
+
+# Of my own entries, renews those in ARGV[3…] or, to release them, dates them back to the epoch.
+_RELEASE_OR_RENEW = Script(
+    """
+local stream, me, when = KEYS[1], ARGV[1], ARGV[2] == 'release' and {'TIME', 1} or {'IDLE', 0}
+local named = {}
+for n = 3, #ARGV do named[ARGV[n]] = true end
+local mine = redis.pcall('XPENDING', stream, 'workers', '-', '+', 1000000, me)
+for _, pending in ipairs(mine) do
+  if #ARGV == 2 or named[pending[1]] then
+    redis.call('XCLAIM', stream, 'workers', me, 0, pending[1], when[1], when[2], 'JUSTID')
+  end
+end
+""",
+    "allow-oom",
+)
+
+# Deleting a consumer discards its pending entries, so the check and the deletion are one step.
+_FORGET_CONSUMERS = Script(
+    """
+for _, consumer in ipairs(redis.pcall('XINFO', 'CONSUMERS', KEYS[1], 'workers')) do
+  if consumer[4] == 0 and consumer[6] > tonumber(ARGV[1]) then
+    redis.call('XGROUP', 'DELCONSUMER', KEYS[1], 'workers', consumer[2])
+  end
+end
+""",
+    "allow-oom",
+)
+
+
+class Reader:
+    """One process's reader of one stream. Whoever takes entries must `drop` them, however it ends."""
+
+    def __init__(self, store: Store, shard: int, lane: str, process: str) -> None:
+        self.shard, self.lane = shard, lane
+        self._store, self._process = store, process
+        self._stream = store.keys.of(shard, lane)
+        self._held: set[str] = set()
+        self._inherited = True
+
+    @property
+    def _lease_ms(self) -> int:
+        return max(int(self._store.config.queue.lease * 1000), 1)
+
+    async def take(self, events: int, size: int) -> list[Entry]:
+        """Entries whose lease has run out, then new ones, until they hold `events` or `size` bytes."""
+        if self._inherited:
+            # The lock on the spool folder shows that the last process of this name is gone.
+            await self._store.link.run(_RELEASE_OR_RENEW, [self._stream], [self._process, "release"])
+            self._inherited = False
+        names = [self._stream, self._store.keys.of(self.shard, "state")]
+        arguments = (self.lane, self._process, self._lease_ms, events, size)
+        taken, vanished, lost = await self._store.link.run(_TAKE, names, arguments)
+        if vanished or lost:
+            metrics.DAMAGED.labels("vanished").inc(vanished or 1)
+            advice = "something else deleted them from Redis: check maxmemory-policy"
+            log.error("entries_vanished", stream=self.lane, entries=vanished, events=lost, advice=advice)
+        return self._hold((name, dict(zip(f[::2], f[1::2], strict=True))) for name, f in taken)
+
+    async def wait(self, stop: asyncio.Event) -> list[Entry]:
+        """The next new entry. Gives up after a moment, or as soon as `stop` is set."""
+        block_ms = min(int(BLOCK_SECONDS * 1000), max(self._lease_ms // 2, 50))
+        command = ("XREADGROUP", "GROUP", keys.GROUP, self._process, "COUNT", 1, "BLOCK", block_ms)
+        read = asyncio.ensure_future(self._store.link.call(*command, "STREAMS", self._stream, ">"))
+        stopped = asyncio.ensure_future(stop.wait())
+        try:
+            await asyncio.wait((read, stopped), return_when=asyncio.FIRST_COMPLETED)
+            return self._hold(read.result()[0][1]) if read.done() and read.result() else []
+        except RefusedError as error:
+            if "NOGROUP" in str(error) or "UNBLOCKED" in str(error):
+                return []
+            raise
+        finally:
+            read.cancel()
+            stopped.cancel()
+
+    def drop(self, entries: Iterable[Entry]) -> None:
+        """Stop renewing. Entries that are still in the stream are taken again when the lease runs out."""
+        self._held.difference_update(entry.id for entry in entries)
+
+    async def release(self, entries: Sequence[Entry] | None = None) -> None:
+        """Let any reader have these entries now; without `entries`, all that this process has."""
+        if entries is None or entries:
+            ids = [entry.id for entry in entries or ()]
+            self.drop(entries or ())
+            with contextlib.suppress(StoreError):
+                await self._store.link.run(
+                    _RELEASE_OR_RENEW, [self._stream], [self._process, "release", *ids]
+                )
+
+    async def set_aside(self, entry: Entry, cause: str) -> None:
+        """Move an unreadable entry to the `damaged` stream, where it harms nothing."""
+        move = self._store.move(self.shard)
+        move.add(keys.DAMAGED, [entry])
+        move.remove(self.lane, [entry])
+        await move.commit()
+        metrics.DAMAGED.labels("pack").inc()
+        kept_in = self._store.keys.of(self.shard, keys.DAMAGED)
+        log.error("pack_set_aside", stream=self.lane, cause=cause, kept_in=kept_in)
+
+    async def keep_leases(self, stop: asyncio.Event) -> None:
+        """Renew what is held, and forget dead workers' consumers, until `stop`. Then release the rest."""
+        run = self._store.link.run
+        while not await nap(stop, self._lease_ms / 4000):
+            with contextlib.suppress(StoreError):
+                if self._held:
+                    await run(_RELEASE_OR_RENEW, [self._stream], [self._process, "renew", *self._held])
+                await run(_FORGET_CONSUMERS, [self._stream], [2 * self._lease_ms])
+        await self.release()
+
+    def _hold(self, raw: Iterable[tuple[bytes, Mapping[bytes, bytes]]]) -> list[Entry]:
+        entries = [entry for name, fields in raw if (entry := to_entry(name, fields)).id not in self._held]
+        self._held.update(entry.id for entry in entries)
+        return entries

@@ -1,0 +1,100 @@
+"""What processes tell each other: who is alive and how they fare, and which destinations are paused."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import msgspec
+
+from relay.events.times import now_ms
+from relay.store.link import Script
+from relay.store.store import Store
+
+HEARTBEAT_SECONDS = 4.0
+_SILENT_MS = 15_000
+_FORGOTTEN_MS = 600_000
+
+# These must work on a full server too, which is when an operator needs them most.
+_WRITE = Script("return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))", "allow-oom")
+
+
+class Health(msgspec.Struct):
+    """One worker's view of one destination."""
+
+    state: Literal["healthy", "retrying", "misconfigured"] = "healthy"
+    last_error: str | None = None
+    advice: str | None = None
+    last_error_ms: int | None = None
+
+
+class SpoolLane(msgspec.Struct):
+    count: int
+    """Events; for the inbox, requests."""
+    bytes: int
+    oldest_ms: int
+
+
+class Report(msgspec.Struct):
+    """A process's heartbeat. That of a stopped process stays for as long as its spool holds events."""
+
+    name: str
+    roles: list[str]
+    version: str
+    pid: int
+    started_ms: int
+    seen_ms: int
+    stopped: bool
+    spool_folder: str
+    spool: dict[str, SpoolLane]
+    """By lane."""
+    spool_damaged: int
+    destinations: dict[str, Health]
+    config_error: str | None
+
+    @property
+    def alive(self) -> bool:
+        return not self.stopped and now_ms() - self.seen_ms < _SILENT_MS
+
+
+async def _write(store: Store, key: str, command: str, *arguments: str | bytes | int) -> int:
+    return int(await store.link.run(_WRITE, [store.keys.meta(key)], [command, *arguments]))
+
+
+async def publish(store: Store, report: Report) -> None:
+    await _write(store, "processes", "HSET", report.name, msgspec.json.encode(report))
+
+
+async def forget(store: Store, names: Iterable[str]) -> None:
+    for name in names:
+        await _write(store, "processes", "HDEL", name)
+
+
+async def forget_the_dead(store: Store) -> None:
+    """A dead process whose spool held events stays on the list, as a reminder to drain that disk."""
+    long_ago = now_ms() - _FORGOTTEN_MS
+    await forget(store, [r.name for r in await reports(store) if r.seen_ms < long_ago and not r.spool])
+
+
+async def reports(store: Store) -> list[Report]:
+    raw = await store.link.call("HVALS", store.keys.meta("processes"))
+    return sorted((msgspec.json.decode(value, type=Report) for value in raw), key=lambda report: report.name)
+
+
+async def count_refused(store: Store, reason: str, count: int, last_ms: int) -> None:
+    await _write(store, "refused", "HINCRBY", reason, count)
+    await _write(store, "refused", "HSET", f"last_ms:{reason}", last_ms)
+
+
+async def refused(store: Store) -> dict[str, tuple[int, int]]:
+    """For each reason, how many requests were refused and when the last one was."""
+    raw = await store.link.call("HGETALL", store.keys.meta("refused"))
+    fields = {name.decode(): int(value) for name, value in raw.items()}
+    return {name: (n, fields.get(f"last_ms:{name}", 0)) for name, n in fields.items() if ":" not in name}
+
+
+async def set_paused(store: Store, destination: str, *, paused: bool) -> bool:
+    """Return whether that changed anything."""
+    return bool(await _write(store, "paused", "SADD" if paused else "SREM", destination))
+
+
+async def paused(store: Store) -> set[str]:
+    return {name.decode() for name in await store.link.call("SMEMBERS", store.keys.meta("paused"))}

@@ -1,0 +1,58 @@
+"""Keeps coroutines at work on one lane in every shard, including shards that appear later."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from relay.logs import Throttle, log
+from relay.store.link import StoreError
+from relay.store.reader import Reader
+from relay.store.store import Store
+from relay.tasks import Crew, nap
+
+_RETRY_SECONDS = 0.5
+_RELEASE_SECONDS = 2.0
+_throttle = Throttle(30)
+
+Work = Callable[[Reader, asyncio.Event], Awaitable[None]]
+"""Takes and finishes some entries. It is called again and again, and again after a StoreError."""
+
+
+class Shift:
+    def __init__(self, store: Store, lane: str, process: str, work: Work, loops: int) -> None:
+        self._store, self._lane, self._process, self._work, self._loops = store, lane, process, work, loops
+        self._workers, self._leases = Crew(), Crew()
+        self._staffed = 0
+
+    def start(self) -> None:
+        self._workers.start(f"{self._lane} shards", self._staff)
+
+    async def close(self, seconds: float) -> None:
+        """Let the work in hand finish, with its leases still renewed; then release what is left."""
+        await self._workers.close(seconds)
+        await self._leases.close(_RELEASE_SECONDS)
+
+    async def wait_out(self, error: StoreError, stop: asyncio.Event) -> bool:
+        """Report that Redis is away, and wait a moment. Return whether `stop` is set."""
+        if _throttle.due():
+            log.warning("redis_unavailable", cause=str(error))
+        return await nap(stop, _RETRY_SECONDS)
+
+    async def _staff(self) -> None:
+        while True:
+            for shard in self._store.shards[self._staffed :]:
+                reader = Reader(self._store, shard, self._lane, self._process)
+                self._leases.start(f"{self._lane} leases", partial(reader.keep_leases, self._leases.stop))
+                for _ in range(self._loops):
+                    self._workers.start(self._lane, partial(self._loop, reader))
+                self._staffed += 1
+            if await nap(self._workers.stop, 2):
+                return
+
+    async def _loop(self, reader: Reader) -> None:
+        stop = self._workers.stop
+        while not stop.is_set():
+            try:
+                await self._work(reader, stop)
+            except StoreError as error:
+                await self.wait_out(error, stop)

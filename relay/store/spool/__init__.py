@@ -1,0 +1,13 @@
+"""The spool: local files for whatever Redis cannot take now.
+
+    data_dir/spool/0/lock                       held by one process, and holding its name
+    data_dir/spool/0/inbox/<name>.<done>.spool  a segment; <done> bytes of it are in Redis
+    data_dir/spool/0/outbox.NAME/…              the same for one destination
+    data_dir/spool/damaged/                     bytes that could not be read, as they were
+
+A process locks the first free folder, and moves the segments of every other free one into its own.
+"""
+
+from relay.store.spool.spool import Spool, SpoolError
+
+__all__ = ["Spool", "SpoolError"]

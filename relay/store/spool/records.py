@@ -1,0 +1,61 @@
+"""The spool's file format. A segment is records one after another, each readable on its own.
+
+magic and version 4 | pack length 4 | count 4 | size 4 | oldest ms 8 | written ms 8
+| CRC-32 of the pack 4 | CRC-32 of all before it 4 | pack
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from relay.store.packs import Entry
+
+SPOOL_VERSION = 1
+_MAGIC = b"\xf5RS" + bytes([SPOOL_VERSION])
+_HEADER = struct.Struct(">4sIIIQQI")
+_HEADER_BYTES = _HEADER.size + 4
+
+
+class Piece(NamedTuple):
+    start: int
+    end: int
+    entry: Entry | None
+    """None for bytes that are not a whole, intact record."""
+    written_ms: int = 0
+
+
+def encode(entry: Entry, written_ms: int) -> bytes:
+    pack = entry.pack
+    header = _HEADER.pack(
+        _MAGIC, len(pack), entry.count, entry.size, entry.oldest_ms, written_ms, zlib.crc32(pack)
+    )
+    return b"".join((header, zlib.crc32(header).to_bytes(4), pack))
+
+
+def read(data: bytes, start: int = 0) -> Iterator[Piece]:
+    """Pieces that cover `data` from `start` on, without a gap."""
+    position = start
+    while 0 <= position < len(data):
+        record = _record_at(data, position)
+        if record is None:
+            position = data.find(_MAGIC, position + 1)
+            continue
+        if position > start:
+            yield Piece(start, position, None)
+        yield record
+        start = position = record.end
+    if start < len(data):
+        yield Piece(start, len(data), None)
+
+
+def _record_at(data: bytes, start: int) -> Piece | None:
+    body = start + _HEADER_BYTES
+    header = data[start : start + _HEADER.size]
+    if body > len(data) or zlib.crc32(header).to_bytes(4) != data[body - 4 : body]:
+        return None
+    magic, length, count, size, oldest_ms, written_ms, checksum = _HEADER.unpack(header)
+    pack = data[body : body + length]
+    if magic != _MAGIC or len(pack) != length or zlib.crc32(pack) != checksum:
+        return None
+    return Piece(start, body + length, Entry(count, oldest_ms, size, pack), written_ms)

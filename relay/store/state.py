@@ -1,0 +1,43 @@
+"""Reads the shards' counters, which `move` keeps."""
+
+from collections.abc import Mapping
+
+from relay.store.store import Store
+
+
+class State:
+    """The counters of some shards, added up. A field that ends in `_ms` is a time, not a count."""
+
+    def __init__(self) -> None:
+        self._fields: dict[str, int] = {}
+
+    def merge(self, raw: Mapping[bytes, bytes]) -> None:
+        for name, text in raw.items():
+            field, value = name.decode(), int(text)
+            kind = field.partition(":")[0]
+            if field not in self._fields:
+                self._fields[field] = value
+            elif kind.endswith("_ms"):
+                self._fields[field] = (min if kind.endswith("_from_ms") else max)(self._fields[field], value)
+            else:
+                self._fields[field] += value
+
+    def get(self, kind: str, name: str = "") -> int:
+        """For example `get("delivered", destination)`, `get("events", lane)` or `get("lost")`."""
+        return self._fields.get(f"{kind}:{name}" if name else kind, 0)
+
+    def holding(self) -> set[str]:
+        """The destinations that have a backlog or dead letters in Redis."""
+        return {
+            field.split(":")[2]
+            for field, value in self._fields.items()
+            if value > 0 and field.startswith(("events:outbox:", "events:dead:"))
+        }
+
+
+async def read_state(store: Store, shard: int | None = None) -> State:
+    """The counters of one shard, or of all."""
+    state = State()
+    for each in store.shards if shard is None else [shard]:
+        state.merge(await store.link.call("HGETALL", store.keys.of(each, "state")))
+    return state

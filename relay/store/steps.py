@@ -1,0 +1,78 @@
+"""The two steps of an event's way: from the inbox to the outboxes, and out of an outbox."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from relay.events import Event
+from relay.store import keys, packs
+from relay.store.packs import DeadLetter, Entry
+from relay.store.receipts import Fate
+from relay.store.store import Store
+
+SMALL_PACK_EVENTS = 32
+"""History packs below this are merged later, since they compress badly and slow a search."""
+
+
+@dataclass
+class Routed:
+    """What the router made of some inbox entries."""
+
+    history: Sequence[Entry]
+    outboxes: dict[str, Sequence[Entry]]
+    """By destination."""
+    counts: Counter[tuple[str, str]]
+    """Events by source and by `routed`, `unrouted`, `repeated` or `unparsed`."""
+    last_ms: Mapping[str, int]
+    """Each source's latest request."""
+    skipped: dict[str, Sequence[Event]] = field(default_factory=dict)
+
+
+async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], routed: Routed) -> bool:
+    """False if the step had happened already. Raises FullError, naming the outboxes without room."""
+    move = store.move(shard)
+    for destination, entries_out in routed.outboxes.items():
+        move.add(keys.outbox(destination), entries_out, within=1)
+    for entry in routed.history:
+        move.add(keys.RECENT if entry.count < SMALL_PACK_EVENTS else keys.HISTORY, [entry])
+    for (source, outcome), count in routed.counts.items():
+        move.count(f"{outcome}:{source}", count)
+    for source, last_ms in routed.last_ms.items():
+        move.latest(f"last_ms:{source}", last_ms)
+    for destination, events in routed.skipped.items():
+        move.count(f"skipped:{destination}", len(events))
+        move.earliest(f"skipped_from_ms:{destination}", min(event.received_ms for event in events))
+        move.latest(f"skipped_until_ms:{destination}", max(event.received_ms for event in events))
+    move.remove(keys.INBOX, entries)
+    return await move.commit()
+
+
+@dataclass
+class Settled:
+    """What became of the events of some outbox entries. Together the three lists hold them all."""
+
+    delivered: list[Event] = field(default_factory=list)
+    dead: list[DeadLetter] = field(default_factory=list)
+    remaining: list[Event] = field(default_factory=list)
+    """These go to the back of the outbox."""
+
+
+async def commit_settled(
+    store: Store, shard: int, destination: str, entries: Sequence[Entry], settled: Settled
+) -> bool:
+    """False if the step had happened already."""
+    move = store.move(shard)
+    queued_ms = min(entry.oldest_ms for entry in entries)
+    move.add(keys.outbox(destination), packs.pack_events(settled.remaining, queued_ms))
+    move.add(keys.dead(destination), [packs.pack_dead_letter(letter) for letter in settled.dead])
+    move.note(destination, [event.ref for event in settled.delivered], Fate.DELIVERED)
+    move.note(destination, [letter.event.ref for letter in settled.dead], Fate.DEAD)
+    move.count(f"delivered:{destination}", len(settled.delivered))
+    move.remove(keys.outbox(destination), entries)
+    return await move.commit()
+
+
+async def dead_letters_full(store: Store, shard: int, destination: str) -> bool:
+    lane = keys.dead(destination)
+    used = await store.link.call("HGET", store.keys.of(shard, "state"), f"bytes:{lane}")
+    return int(used or 0) >= store.budget.share(lane)

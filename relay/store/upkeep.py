@@ -1,0 +1,164 @@
+"""Housekeeping that every process does. Each step is safe to do twice, or from two processes at once."""
+
+import asyncio
+import contextlib
+import time
+
+from relay.events import Event
+from relay.events.times import now_ms
+from relay.logs import Throttle, log
+from relay.store import keys, marks, packs, receipts, registry, server
+from relay.store.link import Script, StoreError
+from relay.store.state import read_state
+from relay.store.store import Store
+from relay.tasks import nap
+
+_EVERY_SECONDS = 2.0
+_PRESSURE = 0.9
+"""Of the server's maxmemory. Above it, whoever filled the server, history and marks give way."""
+_MERGE_ENTRIES = 250
+_MERGE_NO_SOONER_MS = 3_000
+"""Leaves `relay tail` time to see an entry."""
+MERGE_AT_LATEST_MS = 600_000
+
+_DROP_RECEIPTS = Script(
+    """
+for n = 3, #KEYS do
+  if redis.call('ZREM', KEYS[2], KEYS[n]) == 1 then
+    redis.call('HINCRBY', KEYS[1], 'bytes:history', -redis.call('STRLEN', KEYS[n]) - ARGV[1])
+    redis.call('UNLINK', KEYS[n])
+  end
+end
+""",
+    "allow-oom",
+)
+
+
+class Upkeep:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._hazards: list[str] | None = None
+        self._throttle = Throttle(60)
+
+    async def prepare(self) -> None:
+        """Know the budget before the first event, if Redis answers promptly."""
+        with contextlib.suppress(StoreError, TimeoutError):
+            async with asyncio.timeout(0.5):
+                await refresh_budget(self._store)
+
+    async def run(self, stop: asyncio.Event) -> None:
+        while True:
+            try:
+                await self.once()
+            except StoreError:
+                self._hazards = None  # What answers next may be another server.
+            if await nap(stop, _EVERY_SECONDS):
+                return
+
+    async def once(self) -> None:
+        store = self._store
+        await store.link.follow_failover()
+        memories = await refresh_budget(store)
+        if self._hazards is None:
+            self._hazards = await server.hazards(store)
+            for hazard in self._hazards:
+                if self._throttle.due(hazard):
+                    log.warning("redis_setting_unsafe", cause=hazard)
+        for shard, memory in enumerate(memories):
+            excess = int(memory.used - memory.limit * _PRESSURE) if memory.limit else 0
+            await self._trim(shard, excess)
+            deadline = time.monotonic() + _EVERY_SECONDS
+            while await merge_recent(store, shard) and time.monotonic() < deadline:
+                pass
+        await self._trim_receipts()
+        if self._throttle.due("processes"):
+            await registry.forget_the_dead(store)
+
+    async def _trim(self, shard: int, excess: int) -> None:
+        store = self._store
+        if excess > 0:
+            if self._throttle.due("pressure"):
+                log.warning("redis_nearly_full", effect="history and repeat marks are dropped early")
+            if excess >= (await read_state(store, shard)).get("bytes", keys.HISTORY):
+                await marks.forget_marks(store, shard)
+        more = True
+        while more:
+            move = store.move(shard)
+            move.trim_history(store.config.queue.history, excess)
+            await move.commit()
+            more, excess = move.more_to_trim, 0
+
+    async def _trim_receipts(self) -> None:
+        """A receipt is of no use once the history has let go of all its events."""
+        store = self._store
+        floor_ms = await history_start_ms(store) or now_ms()
+        for shard in store.shards:
+            index, state = store.keys.of(shard, "receipts"), store.keys.of(shard, "state")
+            while stale := await store.link.call("ZRANGEBYSCORE", index, 0, f"({floor_ms}", "LIMIT", 0, 500):
+                names = [state, index, *(name.decode() for name in stale)]
+                await store.link.run(_DROP_RECEIPTS, names, [receipts.KEY_OVERHEAD_BYTES])
+
+
+async def refresh_budget(store: Store) -> list[server.Memory]:
+    """Fit the budget to the shards, the servers' limits and the removed destinations as they are now."""
+    memories = [await server.memory(store, shard) for shard in await store.find_shards()]
+    store.budget.server_maxmemory = min((memory.limit for memory in memories if memory.limit), default=0)
+    store.budget.removed = (await read_state(store)).holding().difference(store.config.destinations)
+    return memories
+
+
+_OLDEST = Script(
+    """
+local oldest
+for _, key in ipairs(KEYS) do
+  local entry = redis.call('XRANGE', key, '-', '+', 'COUNT', 1)[1]
+  if entry then oldest = math.min(oldest or math.huge, tonumber(entry[2][4])) end
+end
+return oldest
+""",
+    "no-writes",
+)
+
+
+async def history_start_ms(store: Store) -> int | None:
+    """When the first event of the history was received. None while it is empty."""
+    starts = []
+    for shard in store.shards:
+        names = [store.keys.of(shard, lane) for lane in (keys.HISTORY, keys.RECENT)]
+        starts.append(await store.link.run(_OLDEST, names, []))
+    return min(filter(None, starts), default=None)
+
+
+async def merge_recent(store: Store, shard: int) -> bool:
+    """Merge the oldest small history packs into a large one. Return whether there were enough of them."""
+    now = now_ms()
+    first = await store.page(shard, keys.RECENT, "-", str(now - _MERGE_NO_SOONER_MS), 1)
+    if not first:
+        return False
+    overdue = int(first[0].id.partition("-")[0]) < now - MERGE_AT_LATEST_MS
+    if not overdue and await store.link.call("XLEN", store.keys.of(shard, keys.RECENT)) < _MERGE_ENTRIES:
+        return False
+    entries: list[packs.Entry] = []
+    async for page in store.scan(shard, keys.RECENT, end=str(now - _MERGE_NO_SOONER_MS)):
+        entries += page
+        if len(entries) >= _MERGE_ENTRIES or sum(entry.size for entry in entries) > packs.PACK_BYTES:
+            break
+    events: list[Event] = []
+    verdicts: list[packs.Verdict] = []
+    move, merged, size = store.move(shard), [], 0
+    for entry in entries:
+        if size > packs.PACK_BYTES:
+            break
+        try:
+            own_events, own_verdicts = packs.open_events(entry), packs.open_verdicts(entry)
+            events += own_events
+            verdicts += own_verdicts
+        except packs.PackError:
+            move.add(keys.HISTORY, [entry])
+        merged.append(entry)
+        size += entry.size
+    if not merged:
+        return False
+    move.add(keys.HISTORY, packs.with_verdicts(packs.pack_events(events), verdicts))
+    move.remove(keys.RECENT, merged, all_or_nothing=True)
+    return await move.commit()
