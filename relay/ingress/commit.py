@@ -1,0 +1,61 @@
+"""Group commit: requests that arrive while a write is in flight share the next one."""
+
+import asyncio
+import time
+from collections import Counter, deque
+
+from relay import metrics
+from relay.logs import describe, log
+from relay.store import packs
+from relay.store.intake import Intake, NoRoomError
+from relay.store.packs import Body
+
+_PACK_IN_THREAD_BYTES = 2 * packs.PACK_BYTES
+
+
+class Committer:
+    def __init__(self, intake: Intake) -> None:
+        self._intake = intake
+        self._loop = asyncio.get_running_loop()
+        self._waiting: deque[tuple[Body, asyncio.Future[str | None]]] = deque()
+        self._writer: asyncio.Task[None] | None = None
+
+    def submit(self, body: Body) -> asyncio.Future[str | None]:
+        """The future gives None once the body is kept, or else the reason why it is not."""
+        kept: asyncio.Future[str | None] = self._loop.create_future()
+        self._waiting.append((body, kept))
+        if self._writer is None:
+            self._writer = self._loop.create_task(self._write_all())
+        return kept
+
+    async def _write_all(self) -> None:
+        try:
+            while self._waiting:
+                group, size = [], 0
+                while self._waiting and size < packs.PACK_BYTES:
+                    group.append(self._waiting.popleft())
+                    size += len(group[-1][0].data)
+                failure = await self._write([body for body, _ in group], size)
+                for _, kept in group:
+                    if not kept.done():
+                        kept.set_result(failure)
+        finally:
+            self._writer = None
+
+    async def _write(self, bodies: list[Body], size: int) -> str | None:
+        started = time.perf_counter()
+        try:
+            if size > _PACK_IN_THREAD_BYTES:
+                entry = await asyncio.to_thread(packs.pack_bodies, bodies)
+            else:
+                entry = packs.pack_bodies(bodies)
+            await self._intake.put(entry)
+        except NoRoomError as error:
+            return str(error)
+        except Exception as error:
+            log.exception("commit_failed")
+            return describe(error)
+        metrics.COMMIT_SECONDS.observe(time.perf_counter() - started)
+        for source, count in Counter([body.source for body in bodies]).items():
+            metrics.REQUESTS_ACCEPTED.labels(source).inc(count)
+        return None
