@@ -1,0 +1,1 @@
+"""The rules (pure), and the router that applies them to the inbox."""

@@ -1,0 +1,134 @@
+"""Empties the inbox: decodes, drops repeats, applies the routes, and commits it all in one step."""
+
+import asyncio
+from collections.abc import Sequence
+
+from relay import metrics
+from relay.config import Config
+from relay.logs import Throttle, log
+from relay.routing.rules import Rules
+from relay.routing.sorting import Opened, Sorted
+from relay.store import Store, StoreError, keys, marks, packs, steps
+from relay.store.move import FullError
+from relay.store.packs import Entry
+from relay.store.reader import Reader
+from relay.store.receipts import Refs
+from relay.store.shifts import Shift
+from relay.store.spool import Spool, SpoolError
+from relay.tasks import nap
+
+_LOOPS = 2
+"""For each shard. One decodes while the other waits for Redis."""
+_TAKE_REQUESTS = 2000
+_TAKE_BYTES = 512 * 1024
+_DECODE_IN_THREAD_BYTES = 4 * packs.PACK_BYTES
+_RETRY_SECONDS = 0.25
+
+
+class Router:
+    def __init__(self, store: Store, spool: Spool) -> None:
+        self._store, self._spool = store, spool
+        self._refs = Refs()
+        self._throttle = Throttle()
+        self._taking: dict[int, asyncio.Lock] = {}
+        self.shift = Shift(store, keys.INBOX, spool.name, self._work, _LOOPS)
+        self.configure(store.config)
+
+    def configure(self, config: Config) -> None:
+        self._config = config
+        self._rules = Rules(config.routes)
+        for source in config.sources:
+            metrics.EVENTS_RECEIVED.labels(source)
+            metrics.EVENTS_UNPARSED.labels(source)
+            for outcome in ("routed", "repeated", "unrouted"):
+                metrics.EVENTS_SORTED.labels(source, outcome)
+
+    async def _work(self, reader: Reader, stop: asyncio.Event) -> None:
+        async with self._taking.setdefault(reader.shard, asyncio.Lock()):
+            if stop.is_set():
+                return
+            # With little memory, a step must stay small enough to fit an outbox's share.
+            size = min(_TAKE_BYTES, self._store.budget.share(keys.INBOX))
+            entries = await reader.take(_TAKE_REQUESTS, size) or await reader.wait(stop)
+        try:
+            if entries:
+                await self._route(reader, entries, stop)
+        except StoreError:
+            await reader.release(entries)
+            raise
+        finally:
+            reader.drop(entries)
+
+    async def _route(self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event) -> None:
+        queue = self._config.queue
+        opened = await self._open(reader, entries)
+        if not opened:
+            return
+        claims = [marks.Claim(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened]
+        repeats = await marks.find_repeats(self._store, claims)
+        result = Sorted(opened, repeats, self._refs, keep_history=queue.history > 0)
+        if await self._commit(reader.shard, [one.entry for one in opened], result, stop):
+            self._report(opened, result)
+
+    async def _open(self, reader: Reader, entries: Sequence[Entry]) -> list[Opened]:
+        opened, rules, drop_repeats = [], self._rules, self._config.queue.dedup_window > 0
+        for entry in entries:
+            try:
+                if entry.size > _DECODE_IN_THREAD_BYTES:
+                    opened.append(await asyncio.to_thread(Opened, entry, rules, drop_repeats=drop_repeats))
+                else:
+                    opened.append(Opened(entry, rules, drop_repeats=drop_repeats))
+            except packs.PackError as error:
+                await reader.set_aside(entry, str(error))
+        return opened
+
+    async def _commit(
+        self, shard: int, entries: Sequence[Entry], result: Sorted, stop: asyncio.Event
+    ) -> bool:
+        """Packs for a full outbox go to the spool first, so a crash in between repeats and never loses."""
+        unsure = False
+        while True:
+            try:
+                return await steps.commit_routed(self._store, shard, entries, result.routed) or unsure
+            except FullError as error:
+                diverted = [await self._divert(keys.destination_of(lane), result) for lane in error.lanes]
+                if not all(diverted) and await nap(stop, _RETRY_SECONDS):
+                    return False
+            except StoreError as error:
+                unsure = True
+                if await self.shift.wait_out(error, stop):
+                    return False
+
+    async def _divert(self, name: str, result: Sorted) -> bool:
+        """Take a destination's packs out of the step. False if they have to wait."""
+        try:
+            await self._spool.append(keys.outbox(name), result.routed.outboxes[name])
+        except SpoolError as error:
+            settings = self._config.destinations.get(name)
+            skip = settings is not None and settings.when_full == "skip"
+            if self._throttle.due(("full", name)):
+                effect = "it misses events until it has room" if skip else "all events wait in the inbox"
+                log.error("destination_full", destination=name, cause=str(error), effect=effect)
+            if skip:
+                result.skip(name)
+            return skip
+        metrics.SPOOLED.labels("over_share").inc(len(result.routed.outboxes.pop(name)))
+        if self._throttle.due(("spooling", name)):
+            log.warning("spooling", destination=name, cause="its backlog has used up its share of the memory")
+        return True
+
+    def _report(self, opened: Sequence[Opened], result: Sorted) -> None:
+        for (source, outcome), count in result.routed.counts.items():
+            if outcome == "unparsed":
+                metrics.EVENTS_UNPARSED.labels(source).inc(count)
+            else:
+                metrics.EVENTS_RECEIVED.labels(source).inc(count)
+                metrics.EVENTS_SORTED.labels(source, outcome).inc(count)
+        for name, events in result.by_destination.items():
+            metrics.EVENTS_QUEUED.labels(name, "routed").inc(len(events))
+        for name, skipped in result.routed.skipped.items():
+            metrics.EVENTS_SETTLED.labels(name, "skipped").inc(len(skipped))
+        for one in opened:
+            for source, cause in one.causes:
+                if count := self._throttle.due(("unparsed", source)):
+                    log.warning("event_unparsed", source=source, cause=cause, events=count)
