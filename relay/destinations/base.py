@@ -6,6 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 import msgspec
 
+from relay import metrics
 from relay.config import DestinationSettings
 from relay.destinations.outcomes import Probe, Result
 from relay.events import Event
@@ -34,12 +35,16 @@ class Destination(ABC, Generic[S]):
     def __init__(self, name: str, settings: S) -> None:
         self.name = name
         self.settings = settings
-        self.formatter = Formatter(settings.format, settings.add)
+        self.formatter = Formatter(settings.format, settings.add, on_shortened=lambda: self.warn("shortened"))
         self.max_events = settings.batch.max_events
         self.max_bytes = settings.batch.max_bytes
         """A batch's `data`, plus one byte an event, stays within this, unless it is a single event.
         A subclass lowers both limits to those of its vendor."""
         self._redactor = Redactor(settings.redact)
+
+    def warn(self, reason: str, events: int = 1) -> None:
+        """Count events that pass with a caveat. `reason` is a metric label, so it is a constant."""
+        metrics.DESTINATION_WARNINGS.labels(self.name, reason).inc(events)
 
     def redact(self, event: Event) -> Event:
         return self._redactor.apply(event) if self._redactor.active else event
@@ -48,6 +53,10 @@ class Destination(ABC, Generic[S]):
         """Redact and encode. If this raises, the event is rejected."""
         event = self.redact(event)
         return Record(event, self.encode(event))
+
+    def preview(self, event: Event) -> str:
+        """What `relay route` shows. Override it where the encoded form is not readable."""
+        return self.record(event).data.decode(errors="replace").rstrip("\n")
 
     def encode(self, event: Event) -> bytes:
         """This event's part of a request."""
