@@ -28,9 +28,11 @@ class Converter:
     def __init__(self, document: Document) -> None:
         self.document = document
         self.places: dict[str, Place] = {}
+        self.origins: dict[str, str] = {}
 
     def convert(self, node: Node, kind: Any, where: str) -> Any:
         self.places.setdefault(where, self.document.place(node))
+        self.origins[where] = self.document.origin(node)
         try:
             return self._convert(node, kind, where)
         except ValueError as error:

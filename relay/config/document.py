@@ -49,6 +49,13 @@ class Document:
         """The scalar as typed, with `${…}` filled in. `$${` stands for a literal `${`."""
         return _REFERENCE.sub(lambda found: self._fill(node, found), str(node.value))
 
+    def origin(self, node: Node) -> str:
+        """Where a person finds this value, without showing it."""
+        found = _REFERENCE.fullmatch(node.value) if isinstance(node, ScalarNode) else None
+        if found and found[2].startswith("file:"):
+            return str(self.resolve(found[2].removeprefix("file:").strip()))
+        return f"${found[2].partition(':')[0]}" if found else str(self.place(node))
+
     def entries(self, node: MappingNode) -> dict[str, tuple[Node, Node]]:
         """Key, key node and value node of a mapping, with `<<` merged in."""
         own: dict[str, tuple[Node, Node]] = {}

@@ -19,6 +19,8 @@ class ConfigError(Exception):
 
     def __init__(self, place: Place, cause: str) -> None:
         super().__init__(f"{place}: {cause}")
+        self.files: frozenset[Path] = frozenset()
+        """The files named before the error, since mending one of them may mend it."""
 
 
 class SettingError(ValueError):

@@ -34,6 +34,8 @@ class Loaded:
     files: frozenset[Path]
     """The secrets and certificates that the configuration names."""
     places: Mapping[str, Place]
+    origins: Mapping[str, str]
+    """For each value, the variable, the file or the line that it came from."""
     warnings: tuple[str, ...]
 
     def place(self, where: str) -> Place:
@@ -45,12 +47,19 @@ def load(
     path: Path, destination_types: Mapping[str, type[DestinationSettings]], needs: Needs = Needs.EVERYTHING
 ) -> Loaded:
     """Read and check the file at `path`, or raise ConfigError."""
-    return _Loader(path, destination_types, needs).load()
+    document = Document(path)
+    try:
+        return _Loader(document, destination_types, needs).load()
+    except ConfigError as error:
+        error.files = frozenset(document.files)
+        raise
 
 
 class _Loader:
-    def __init__(self, path: Path, types: Mapping[str, type[DestinationSettings]], needs: Needs) -> None:
-        self._document = Document(path)
+    def __init__(
+        self, document: Document, types: Mapping[str, type[DestinationSettings]], needs: Needs
+    ) -> None:
+        self._document = document
         self._converter = Converter(self._document)
         self._types = types
         self._needs = needs
@@ -74,7 +83,9 @@ class _Loader:
         for where, cause in self._errors(config):
             raise ConfigError(converter.places[where], f"{where}: {cause}")
         warnings = tuple(f"{converter.places[where]}: {cause}" for where, cause in _warnings(config))
-        return Loaded(config, document.path, frozenset(document.files), converter.places, warnings)
+        return Loaded(
+            config, document.path, frozenset(document.files), converter.places, converter.origins, warnings
+        )
 
     def _named(
         self, entry: tuple[Node, Node], where: str, read: Callable[[Node, str], Any]

@@ -1,0 +1,109 @@
+"""`relay check`."""
+
+import asyncio
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import msgspec
+
+from relay import destinations
+from relay.cli.invocation import config_option, load, open_store, say
+from relay.config import Config, DestinationSettings
+from relay.config.load import Loaded, Needs
+from relay.destinations.outcomes import Probe, SendError
+from relay.events.decode import decode
+from relay.logs import describe
+from relay.routing.rules import Rules
+from relay.secrets import scrub
+from relay.store import StoreError, embedded, server
+
+_NEEDS = {
+    "all": Needs.EVERYTHING,
+    "ingress": Needs.INGRESS | Needs.ADMIN,
+    "worker": Needs.DESTINATIONS | Needs.ADMIN,
+}
+_COLORS = {"ok": "green", "warning": "yellow", "unknown": "yellow", "failed": "red"}
+
+Finding = tuple[str, str]
+"""A key of `_COLORS`, and a sentence."""
+
+
+@click.command()
+@config_option
+@click.option("--connect", is_flag=True, help="Also probe Redis and the destinations. No event is written.")
+@click.option("--role", type=click.Choice(list(_NEEDS)), default="all", help="Only need this role's secrets.")
+def check(path: Path, connect: bool, role: str) -> None:
+    """Validate the configuration and run its tests."""
+    loaded = load(path, _NEEDS[role])
+    config = loaded.config
+    sizes = {
+        "source": len(config.sources),
+        "destination": len(config.destinations),
+        "route": len(config.routes),
+    }
+    summary = ", ".join(f"{n} {noun}{'s' * (n != 1)}" for noun, n in sizes.items())
+    findings = [
+        ("ok", f"{path}: {summary}"),
+        *(("warning", text) for text in loaded.warnings),
+        *_tests(loaded),
+    ]
+    if connect:
+        findings += asyncio.run(_connect(config, with_destinations=role != "ingress"))
+    for verdict, text in findings:
+        click.secho(f"{verdict:<8}", fg=_COLORS[verdict], nl=False)
+        say(scrub(text))
+    if any(verdict == "failed" for verdict, _ in findings):
+        raise SystemExit(1)
+
+
+def _tests(loaded: Loaded) -> Iterator[Finding]:
+    config = loaded.config
+    rules = Rules(config.routes)
+    for n, test in enumerate(config.tests):
+        event_type, _, fields, _ = next(decode(msgspec.json.encode(test.event)))
+        verdict = rules.verdict(test.source or next(iter(config.sources)), event_type, fields)
+        name = f"test '{test.name or n + 1}'"
+        if set(verdict.to) == set(test.to):
+            yield "ok", name
+        else:
+            wanted, got, routes = (", ".join(names) for names in (test.to, verdict.to, verdict.routes))
+            cause = f"expected [{wanted}], but it goes to [{got}] by the routes [{routes}]"
+            yield "failed", f"{loaded.place(f'tests[{n}]')}: {name}: {cause}"
+
+
+async def _connect(config: Config, *, with_destinations: bool) -> list[Finding]:
+    chosen = config.destinations.items() if with_destinations else ()
+    probes = asyncio.gather(*(_probe(name, settings) for name, settings in chosen))
+    return [*await _redis(config), *await probes]
+
+
+async def _redis(config: Config) -> list[Finding]:
+    store = open_store(config)
+    try:
+        if config.redis.embedded:
+            return [("ok", f"redis: embedded, run from {embedded.find_binary()}")]
+        await store.find_shards()
+        hazards = [("warning", f"redis: {hazard}") for hazard in await server.hazards(store)]
+        try:
+            await server.try_scripts(store)
+        except StoreError as error:
+            return [("failed", str(error)), *hazards]
+        return [("ok", f"redis: {await server.describe_server(store)}"), *hazards]
+    except (StoreError, embedded.EmbeddedError) as error:
+        return [("failed", str(error))]
+    finally:
+        await store.close()
+
+
+async def _probe(name: str, settings: DestinationSettings) -> Finding:
+    destination = destinations.build(name, settings)
+    try:
+        probe = await destination.probe()
+    except SendError as error:
+        probe = Probe.failed(error.result)
+    except Exception as error:
+        probe = Probe("failed", describe(error))
+    finally:
+        await destination.close()
+    return probe.verdict, f"{name}: {probe.detail}"

@@ -1,0 +1,5 @@
+"""The operator's commands."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

@@ -1,0 +1,103 @@
+"""`relay run`, `relay ingress` and `relay worker`."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import click
+import uvloop
+
+from relay import __version__
+from relay.app import App, Roles
+from relay.cli.invocation import BadConfiguration, Failure, command_line, config_option, load, say
+from relay.config.load import Loaded
+from relay.config.values import HostPort, parse_address
+from relay.listening import ListenError, local_url
+from relay.logs import log
+from relay.store.embedded import EmbeddedError
+
+_listen_option = click.option(
+    "--listen", type=parse_address, envvar="RELAY_LISTEN", metavar="HOST:PORT", help="Overrides `listen`."
+)
+_admin_option = click.option(
+    "--admin-listen",
+    type=parse_address,
+    envvar="RELAY_ADMIN_LISTEN",
+    metavar="HOST:PORT",
+    help="Overrides `admin.listen`.",
+)
+
+
+@click.command()
+@config_option
+@_listen_option
+@_admin_option
+def run(path: Path, listen: HostPort | None, admin_listen: HostPort | None) -> None:
+    """Run the ingress and a worker in one process."""
+    _serve(path, Roles(ingress=True, worker=True), listen, admin_listen)
+
+
+@click.command()
+@config_option
+@_listen_option
+@_admin_option
+def ingress(path: Path, listen: HostPort | None, admin_listen: HostPort | None) -> None:
+    """Accept events into a shared Redis."""
+    _serve(path, Roles(ingress=True, worker=False), listen, admin_listen)
+
+
+@click.command()
+@config_option
+@_admin_option
+def worker(path: Path, admin_listen: HostPort | None) -> None:
+    """Route and deliver events from a shared Redis."""
+    _serve(path, Roles(ingress=False, worker=True), None, admin_listen)
+
+
+COMMANDS = (run, ingress, worker)
+
+
+def _serve(path: Path, roles: Roles, listen: HostPort | None, admin_listen: HostPort | None) -> None:
+    loaded = load(path, roles.needs)
+    config = loaded.config
+    if config.redis.embedded and len(roles.names) == 1:
+        cause = f"`relay {roles.names[0]}` needs redis.url; only `relay run` has an embedded server"
+        raise BadConfiguration(f"{loaded.place('redis')}: {cause}")
+
+    async def serve() -> None:
+        try:
+            app = App(loaded, roles, listen or config.listen, admin_listen or config.admin.listen)
+            for warning in loaded.warnings:
+                log.warning("config_warning", cause=warning)
+            await app.run(partial(_announce, loaded, roles))
+        except (EmbeddedError, ListenError) as error:
+            raise Failure(str(error)) from None
+        except OSError as error:
+            raise Failure(f"cannot use {error.filename or config.data_dir}: {error.strerror}") from None
+
+    uvloop.run(serve())
+
+
+def _announce(loaded: Loaded, roles: Roles, ingress_on: HostPort | None, admin_on: HostPort | None) -> None:
+    config, facts = loaded.config, {}
+    if ingress_on:
+        facts["url"] = f"{local_url(ingress_on, tls=config.tls is not None)}/logs"
+        facts["token_in"] = ", ".join(loaded.origins[f"sources.{name}.tokens[0]"] for name in config.sources)
+    if admin_on and config.admin.token:
+        facts["console"] = f"{local_url(admin_on)}/"
+        facts["admin_token_in"] = loaded.origins["admin.token"]
+    elif admin_on:
+        facts["metrics"] = f"{local_url(admin_on)}/metrics"
+    if ingress_on:
+        facts["send_samples"] = command_line("send", loaded.path)
+    if config.log.format == "json" or (config.log.format == "auto" and not sys.stderr.isatty()):
+        log.info("ready", version=__version__, roles="+".join(roles.names), **facts)
+        return
+    labels = {"url": "URL for GitLab", "token_in": "Its token is in", "admin_token_in": "Its token is in"}
+    say(
+        f"relay {__version__} is ready ({' and '.join(roles.names)}). Ctrl-C stops it.",
+        color="green",
+        err=True,
+    )
+    for key, value in facts.items():
+        say(f"  {labels.get(key, key.replace('_', ' ').capitalize()):<17}{value}", err=True)
