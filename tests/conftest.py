@@ -1,0 +1,86 @@
+"""Factories for real processes. Each ends what it started, also when the test fails."""
+
+import itertools
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.harness.receiver import Receiver
+from tests.harness.relay import Relay
+from tests.harness.servers import RedisServer
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+# No library may look for a cloud's metadata service.
+os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_GCE_CHECK": "true"}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "make_redis" in item.fixturenames:
+            item.add_marker(pytest.mark.integration)
+
+
+@pytest.fixture
+def make_redis(tmp_path):
+    servers = []
+
+    def make(*, start=True, **options):
+        servers.append(RedisServer(tmp_path / f"redis-{len(servers)}", **options))
+        return servers[-1].start() if start else servers[-1]
+
+    yield make
+    for server in servers:
+        server.kill()
+
+
+@pytest.fixture
+def redis_server(make_redis):
+    return make_redis()
+
+
+@pytest.fixture
+def make_receiver():
+    receivers = []
+
+    def make(answer=200, *, start=True, **options):
+        receivers.append(Receiver(answer, **options))
+        return receivers[-1].start() if start else receivers[-1]
+
+    yield make
+    for receiver in receivers:
+        receiver.close()
+
+
+@pytest.fixture
+def receiver(make_receiver):
+    return make_receiver()
+
+
+@pytest.fixture
+def make_relay(tmp_path):
+    relays, numbers = [], itertools.count()
+
+    def make(*, start=True, **config):
+        relays.append(Relay(tmp_path / f"relay-{next(numbers)}", **config))
+        return relays[-1].start() if start else relays[-1]
+
+    yield make
+    for relay in relays:
+        relay.close()
+        print(f"--- log of {relay.folder.name} ---\n{relay.stderr[-6000:]}")
+    assert not [crash for relay in relays for crash in relay.logged("task_crashed")]
+
+
+@pytest.fixture
+def gitlab_examples():
+    """GitLab's documented payloads, which are not ours to ship."""
+    folder = Path(__file__).parents[2] / "shared" / "gitlab" / "examples"
+    if not folder.is_dir():
+        pytest.skip("GitLab's examples are not beside the checkout")
+    return sorted(folder.iterdir())
