@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from tests.harness.receiver import Receiver
 from tests.harness.relay import Relay
 from tests.harness.servers import RedisServer
+from tests.harness.topologies import Cluster
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -42,6 +43,12 @@ def make_redis(tmp_path):
 @pytest.fixture
 def redis_server(make_redis):
     return make_redis()
+
+
+@pytest.fixture
+def cluster(make_redis):
+    """Three primaries."""
+    return Cluster(make_redis)
 
 
 @pytest.fixture

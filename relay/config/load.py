@@ -1,5 +1,6 @@
 """Loads a whole configuration, and checks its sections against each other."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Flag, auto
@@ -79,7 +80,10 @@ class _Loader:
             given["tls"] = None
         config: Config = converter.section(document.root, Config, "", given)
         routes = tuple(replace(r, name=r.name or f"route-{n + 1}") for n, r in enumerate(config.routes))
-        config = replace(config, data_dir=document.folder / config.data_dir, routes=routes)
+        # The image sets this variable, so that any configuration keeps its data on the volume.
+        forced = os.environ.get("RELAY_DATA_DIR")
+        data_dir = Path(forced).absolute() if forced else document.folder / config.data_dir
+        config = replace(config, data_dir=data_dir, routes=routes)
         for where, cause in self._errors(config):
             raise ConfigError(converter.places[where], f"{where}: {cause}")
         warnings = tuple(f"{converter.places[where]}: {cause}" for where, cause in _warnings(config))
