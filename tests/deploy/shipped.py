@@ -1,0 +1,60 @@
+"""The shipped deployment files, and ways to use them without containers."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from ruamel.yaml import YAML
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+
+
+def tool(name):
+    """The path of a program. Without it the test is skipped, except in CI."""
+    folders = [str(Path(sys.executable).parent), os.environ.get("PATH", ""), "/usr/sbin"]
+    if found := shutil.which(name, path=os.pathsep.join(folders)):
+        return found
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+
+def run(*command, **options):
+    """Return the output of a command that must succeed."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=120, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def documents(text):
+    return list(YAML(typ="safe").load_all(text))
+
+
+def read(path):
+    (document,) = documents(path.read_text())
+    return document
+
+
+def relocated(text, replacements):
+    """`text` with a container's paths and addresses replaced, each of which must occur in it."""
+    for old, new in replacements.items():
+        assert old in text
+        text = text.replace(old, str(new))
+    return text
+
+
+def make_secrets(folder):
+    """Run the shipped script in `folder`, and return the folder of secrets."""
+    tool("openssl")
+    run(shutil.copy(DEPLOY / "make-secrets", folder))
+    return folder / "secrets"
+
+
+def mount(secrets, names, folder):
+    """A folder with only the secrets that one container is given."""
+    folder.mkdir(parents=True)
+    for name in names:
+        shutil.copy(secrets / name, folder)
+    return folder
