@@ -1,0 +1,181 @@
+import json
+import shutil
+
+import pytest
+
+from relay.config.values import parse_duration
+from tests.deploy.shipped import DEPLOY, documents, mount, read, relocated, run, tool
+from tests.harness.events import events, ids, read_ndjson
+from tests.harness.relay import environment
+from tests.harness.waiting import free_port, until
+
+FOLDER = DEPLOY / "kubernetes"
+OLDEST_KUBERNETES = "1.27"
+
+
+@pytest.fixture(scope="module")
+def rendered(tmp_path_factory):
+    """The base with its optional parts, and the drain job, as one text."""
+    folder = shutil.copytree(FOLDER, tmp_path_factory.mktemp("kubernetes") / "base")
+    kustomization = folder / "kustomization.yaml"
+    kustomization.write_text(relocated(kustomization.read_text(), {"  # - ": "  - "}))
+    # Some builds of kubectl ask the current cluster for its version before any command.
+    nowhere = {
+        "clusters": [{"name": "none", "cluster": {"server": f"http://127.0.0.1:{free_port()}"}}],
+        "contexts": [{"name": "none", "context": {"cluster": "none"}}],
+        "current-context": "none",
+    }
+    (folder.parent / "kubeconfig").write_text(json.dumps(nowhere))
+    env = environment({"KUBECONFIG": str(folder.parent / "kubeconfig"), "HOME": str(folder.parent)})
+    filled = {"CLAIM": "data-relay-ingress-2", "IMAGE": "gitlab-audit-relay:local"}
+    job = relocated((FOLDER / "drain-job.yaml").read_text(), filled)
+    return f"{run(tool('kubectl'), 'kustomize', folder, env=env)}---\n{job}"
+
+
+@pytest.fixture(scope="module")
+def objects(rendered):
+    """By kind, then by name."""
+    kinds = {}
+    for item in documents(rendered):
+        kinds.setdefault(item["kind"], {})[item["metadata"]["name"]] = item
+    return kinds
+
+
+@pytest.fixture(scope="module")
+def pods(objects):
+    """Pod templates by component."""
+    templates = [
+        item["spec"]["template"] for kind in ("StatefulSet", "Job") for item in objects[kind].values()
+    ]
+    return {pod["metadata"]["labels"]["app.kubernetes.io/component"]: pod for pod in templates}
+
+
+@pytest.fixture
+def cluster(tmp_path, objects, pods, secrets, start_server, make_relay):
+    return Cluster(tmp_path, objects, pods, secrets, start_server, make_relay)
+
+
+class Cluster:
+    """The pods as local processes, each with only the secrets that its manifest mounts."""
+
+    def __init__(self, folder, objects, pods, secrets, start_server, make_relay):
+        self._folder, self._pods, self._secrets = folder, pods, secrets
+        self._start_server, self._make_relay = start_server, make_relay
+        self._config = objects["ConfigMap"]["relay-config"]["data"]["relay.yaml"]
+        self._redis_port = free_port()
+
+    def _container(self, component):
+        spec = self._pods[component]["spec"]
+        (volume,) = [volume for volume in spec["volumes"] if volume["name"] == "secrets"]
+        keys = [
+            item["key"] for part in volume["projected"]["sources"] for item in part["secret"].get("items", ())
+        ]
+        return spec["containers"][0], mount(self._secrets, keys, self._folder / component)
+
+    def start_redis(self):
+        container, folder = self._container("redis")
+        *shell, script = container["command"]
+        places = {
+            "port 6379": f"port {self._redis_port}\nbind 127.0.0.1",
+            "/data": folder,
+            "/secrets": folder,
+        }
+        self._start_server([*shell, relocated(script, places)], self._redis_port)
+
+    def relay(self, component, claim):
+        container, folder = self._container(component)
+        (role,) = container["args"]
+        relay = self._make_relay(start=False, role=role, destinations={})
+        relay.env = {
+            "RELAY_DATA_DIR": str(self._folder / claim),
+            "RELAY_LISTEN": f"127.0.0.1:{relay.port}",
+            "RELAY_ADMIN_LISTEN": f"127.0.0.1:{relay.admin_port}",
+        }
+        places = {"/secrets": folder, "relay-redis:6379": f"127.0.0.1:{self._redis_port}"}
+        relay.path.write_text(relocated(self._config, places))
+        return relay
+
+
+@pytest.mark.parametrize("version", [["-k", OLDEST_KUBERNETES], []], ids=["oldest", "newest"])
+def test_every_object_follows_the_kubernetes_schemas(rendered, tmp_path, version):
+    (tmp_path / "all.yaml").write_text(rendered)
+    report = run(tool("kubernetes-validate"), "--strict", *version, tmp_path / "all.yaml")
+    # An object without a schema is only a warning, so count those that passed.
+    assert report.count(" passed for resource ") == len(documents(rendered)), report
+
+
+def test_every_pod_is_restricted_and_asks_for_resources(pods):
+    assert set(pods) == {"ingress", "worker", "redis", "drain"}
+    for pod in pods.values():
+        spec = pod["spec"]
+        (container,) = spec["containers"]
+        assert spec["automountServiceAccountToken"] is False
+        assert spec["securityContext"]["runAsNonRoot"] is True
+        assert spec["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+        assert container["securityContext"] == {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        }
+        assert set(container["resources"]["requests"]) == {"cpu", "memory"}
+
+
+def test_each_service_and_budget_selects_one_kind_of_pod(objects, pods):
+    def selected(selector):
+        (pod,) = [pod for pod in pods.values() if selector.items() <= pod["metadata"]["labels"].items()]
+        return pod
+
+    for service in objects["Service"].values():
+        ports = selected(service["spec"]["selector"])["spec"]["containers"][0]["ports"]
+        assert {port["targetPort"] for port in service["spec"]["ports"]} <= {port["name"] for port in ports}
+    for name, budget in objects["PodDisruptionBudget"].items():
+        assert (
+            selected(budget["spec"]["selector"]["matchLabels"])
+            == objects["StatefulSet"][name]["spec"]["template"]
+        )
+
+
+def test_a_pod_has_time_to_flush_its_spool_and_its_claim_outlives_it(objects):
+    needed = sum(map(parse_duration, read(FOLDER / "relay.yaml")["shutdown"].values()))
+    for name in ("relay-ingress", "relay-worker"):
+        spec = objects["StatefulSet"][name]["spec"]
+        assert spec["template"]["spec"]["terminationGracePeriodSeconds"] > needed
+        assert spec["persistentVolumeClaimRetentionPolicy"] == {
+            "whenScaled": "Retain",
+            "whenDeleted": "Retain",
+        }
+
+
+@pytest.mark.parametrize("role", ["ingress", "worker"])
+def test_each_role_passes_its_check_and_its_probes_with_its_own_secrets(cluster, pods, role):
+    cluster.start_redis()
+    relay = cluster.relay(role, "claim").start(wait=False)
+    checked = relay.command("check", "--connect", "--role", role)
+    assert (checked.returncode, checked.stderr) == (0, "")
+    assert {line.split()[0] for line in checked.stdout.splitlines()} == {"ok"}
+
+    relay.wait_for_log("ready")
+    ports = {"events": relay.port, "admin": relay.admin_port}
+    for kind in ("startupProbe", "livenessProbe", "readinessProbe"):
+        probe = pods[role]["spec"]["containers"][0][kind]["httpGet"]
+        assert relay.request("GET", probe["path"], port=ports[probe["port"]]).status == 200
+
+
+def test_the_drain_job_completes_only_once_a_scaled_away_pods_events_are_in_redis(cluster, secrets):
+    ingress, sent = cluster.relay("ingress", "left-behind").start(), events(20)
+    ingress.send(*sent, token=(secrets / "gitlab-token").read_text().strip())
+    ingress.kill()
+
+    job = cluster.relay("drain", "left-behind")
+    refused = job.command(job.role, "--timeout", "1s")
+    assert refused.returncode == 1
+    assert "still holds events" in refused.stderr
+    cluster.start_redis()
+    worker = cluster.relay("worker", "another").start(wait=False)
+    assert job.command(job.role).returncode == 0
+
+    def delivered():
+        return read_ndjson(worker.folder / "stdout")
+
+    until(lambda: len(delivered()) >= len(sent), "the events at the destination")
+    assert ids(delivered()) == ids(sent)
