@@ -53,9 +53,9 @@ def _read(file: BinaryIO) -> bytes:
     try:
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     except (OSError, EOFError, zlib.error) as error:
-        raise Failure(f"{file.name} is gzip that does not unpack: {error}") from None
+        raise Failure(f"the file is gzip that does not unpack: {error}") from None
     if not data.strip():
-        raise Failure(f"{file.name} is empty")
+        raise Failure("the file is empty")
     return data
 
 

@@ -50,7 +50,7 @@ def send(
     """Post each FILE as GitLab would, or else some sample events."""
     config = load(path, Needs.INGRESS).config
     token = config.sources[choose_source(config, source)].tokens[0]
-    bodies = [(file.name, file.read()) for file in files]
+    bodies = [(getattr(file, "name", "-"), file.read()) for file in files]
     bodies = bodies or [(event["event_type"], msgspec.json.encode(event)) for event in sample_events()]
     target = url or f"{local_url(config.listen, tls=config.tls is not None)}/logs"
     # The certificate names the public host, not loopback, so it is pinned rather than verified.

@@ -107,6 +107,8 @@ class Converter:
             result = {}
             for key, (key_node, value) in self.entries(node, where).items():
                 self.places[f"{where}.{key}"] = self.document.place(key_node)
+                if is_null(value) and value.value == "" and arguments[1] is not Any:
+                    raise self.document.error(key_node, f"{where}.{key}: is empty")
                 name = self.convert(key_node, arguments[0], where)
                 result[name] = self.convert(value, arguments[1], f"{where}.{key}")
             return result

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ruamel.yaml import YAML
+from ruamel.yaml.composer import MaxDepthExceededError
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
@@ -115,14 +116,16 @@ class Document:
     def _compose(self, text: str) -> Node:
         try:
             with warnings.catch_warnings(action="ignore"):
-                root: Node | None = YAML(typ="safe", pure=True).compose(text)
+                yaml = YAML(typ="safe", pure=True)
+                yaml.max_depth = MAX_DEPTH
+                root: Node | None = yaml.compose(text)
+        except MaxDepthExceededError:
+            raise ConfigError(Place(self.path), f"nested deeper than {MAX_DEPTH} levels") from None
         except MarkedYAMLError as error:
             raise self._syntax_error(text, error) from None
         except YAMLError as error:
             line = text.count("\n", 0, getattr(error, "position", 0)) + 1
             raise ConfigError(Place(self.path, line), "not valid YAML: a control character") from None
-        except RecursionError:
-            raise ConfigError(Place(self.path), f"nested deeper than {MAX_DEPTH} levels") from None
         if root is None:
             raise ConfigError(Place(self.path), "the file is empty; `relay init` writes a starter")
         return root

@@ -97,6 +97,7 @@ class _Loader:
         result = {}
         for name, (key, node) in self._converter.entries(entry[1], where).items():
             inner = f"{where}.{name}"
+            self._converter.places[inner] = self._document.place(key)
             result[self._converter.convert(key, Name, inner)] = read(node, inner)
         if not result:
             raise self._document.error(entry[0], f"{where}: needs at least one")
