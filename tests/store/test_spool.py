@@ -1,0 +1,117 @@
+import os
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from relay.config.schema import Spool as SpoolSettings
+from relay.store import keys
+from relay.store.packs import Entry
+from relay.store.spool import Spool, SpoolError, records
+from tests.store.conftest import config_with
+
+ENTRIES = st.lists(
+    st.builds(
+        Entry, st.integers(0, 1000), st.integers(0, 2**45), st.integers(0, 2**30), st.binary(max_size=30)
+    ),
+    min_size=1,
+    max_size=4,
+)
+
+
+def entry(size=10):
+    return Entry(1, 1, size, os.urandom(size))
+
+
+def segment_of(entries):
+    """The bytes, and where each record starts and ends."""
+    data, spans = b"", []
+    for item in entries:
+        start, data = len(data), data + records.encode(item, 1)
+        spans.append(range(start, len(data)))
+    return data, spans
+
+
+def intact(data):
+    pieces = list(records.read(data))
+    assert b"".join(data[piece.start : piece.end] for piece in pieces) == data
+    return [piece.entry for piece in pieces if piece.entry]
+
+
+async def take_all(spool, lane=keys.INBOX):
+    taken = []
+    while pieces := await spool.peek(lane, 100):
+        taken += [piece.entry for piece in pieces]
+        await spool.advance(lane, len(pieces))
+    return taken
+
+
+@given(ENTRIES)
+def test_a_segment_cut_at_any_byte_keeps_every_whole_record(entries):
+    data, spans = segment_of(entries)
+    for cut in range(len(data) + 1):
+        assert intact(data[:cut]) == [
+            item for item, span in zip(entries, spans, strict=True) if span.stop <= cut
+        ]
+
+
+@given(ENTRIES, st.integers(1, 255))
+def test_a_changed_or_missing_byte_anywhere_costs_only_its_record(entries, flip):
+    data, spans = segment_of(entries)
+    for at in range(len(data)):
+        others = [item for item, span in zip(entries, spans, strict=True) if at not in span]
+        assert intact(data[:at] + bytes([data[at] ^ flip]) + data[at + 1 :]) == others
+        survivors = intact(data[:at] + data[at + 1 :])
+        assert all(item in survivors for item in others)
+
+
+async def test_a_restart_goes_on_where_the_drain_stopped(tmp_path):
+    config, entries = config_with(data_dir=tmp_path), [entry() for _ in range(5)]
+    first = Spool(config)
+    await first.append(keys.INBOX, entries)
+    await first.peek(keys.INBOX, 1000)
+    await first.advance(keys.INBOX, 2)
+    await first.close()
+    second = Spool(config)
+    await second.adopt()
+    assert (second.name, second.summary()[keys.INBOX].count) == (first.name, 3)
+    assert await take_all(second) == entries[2:]
+    assert not list(tmp_path.rglob("*.spool"))
+    await second.close()
+
+
+async def test_a_folder_is_adopted_only_once_its_process_has_let_go(tmp_path):
+    config, lane = config_with(data_dir=tmp_path), keys.outbox("a.b")
+    busy, other = Spool(config), Spool(config)
+    await busy.append(lane, [kept := entry()])
+    await other.adopt()
+    assert other.waiting() == []
+    await busy.close()
+    await other.adopt()
+    assert (await take_all(other, lane), other.predecessors) == ([kept], {busy.name})
+    await other.close()
+
+
+async def test_a_full_lane_leaves_the_others_their_share_and_recovers(tmp_path):
+    spool, lane = (
+        Spool(config_with(data_dir=tmp_path, spool=SpoolSettings(max_size=10_000))),
+        keys.outbox("out"),
+    )
+    for _ in range(4):
+        await spool.append(lane, [entry(1000)])
+    with pytest.raises(SpoolError, match="outbox:out has used up its share"):
+        await spool.append(lane, [entry(1000)])
+    await spool.append(keys.INBOX, [entry(4000)])
+    assert len(await take_all(spool, lane)) == 4
+    await spool.append(lane, [entry(1000)])
+    await spool.close()
+
+
+async def test_an_append_is_synced_before_it_returns(tmp_path, monkeypatch):
+    spool, synced = Spool(config_with(data_dir=tmp_path)), {}
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.update({os.fstat(fd).st_ino: os.fstat(fd).st_size}))
+    await spool.append(keys.INBOX, [entry()])
+    (segment,) = tmp_path.rglob("*.spool")
+    assert synced[segment.stat().st_ino] == segment.stat().st_size
+    assert segment.parent.stat().st_ino in synced
+    await spool.close()

@@ -1,0 +1,56 @@
+import os
+
+from tests.harness.events import event, events, ids
+from tests.harness.relay import TOKEN, to_http
+from tests.harness.waiting import until
+
+
+def test_tokens_routes_and_destinations_change_with_the_file(make_relay, make_receiver):
+    old, new = make_receiver(503), make_receiver()
+    relay = make_relay(destinations={"out": to_http(old)})
+    relay.send(backlog := events(3))
+    relay.wait_for_log("delivery_failed")
+    relay.configure(
+        listen="127.0.0.1:1",
+        sources={"gitlab": {"tokens": ["the-next-token"]}},
+        destinations={"out": to_http(new)},
+        routes=[{"match": {"entity_path": "labs/*"}, "to": ["out"]}],
+    )
+    assert relay.wait_for_log("restart_needed")["settings"] == "listen"
+    assert relay.post(event(), token=TOKEN).status == 401
+    relay.send([event(), wanted := event(entity_path="labs/x")], token="the-next-token")
+    assert ids(new.wait_for(4)) == ids([*backlog, wanted])
+
+
+def test_a_bad_file_keeps_the_old_configuration_and_says_so(make_relay, receiver):
+    relay = make_relay(destinations={"out": to_http(receiver)})
+    relay.configure(sources={"gitlab": {"tokens": ["${file:late.token}"]}})
+    assert "late.token: No such file" in relay.wait_for_log("reload_refused")["cause"]
+    relay.send(event())
+    assert len(receiver.wait_for(1)) == 1
+    assert relay.metric("relay_config_stale") == 1
+    (relay.folder / "late.token").write_text("the-late-token\n")
+    relay.wait_for_log("reloaded")
+    assert relay.post(event(), token="the-late-token").status == 202
+    assert relay.metric("relay_config_stale") == 0
+
+
+def test_a_kubernetes_swap_of_the_data_link_is_noticed(make_relay, make_receiver):
+    receiver = make_receiver(lambda request: 200 if request.headers["X-Key"] == "renewed-key" else 401)
+    relay = make_relay(start=False, destinations={"out": to_http(receiver, headers={"X-Key": "${file:key}"})})
+    for version, key in (("..1", "expired-key"), ("..2", "renewed-key")):
+        (relay.folder / version).mkdir()
+        (relay.folder / version / "key").write_text(key)
+        (relay.folder / version / "relay.yaml").write_text(relay.path.read_text())
+    relay.path.unlink()
+    for name, target in (
+        ("..data", "..1"),
+        ("..next", "..2"),
+        ("key", "..data/key"),
+        ("relay.yaml", "..data/relay.yaml"),
+    ):
+        (relay.folder / name).symlink_to(target)
+    relay.start().send(item := event())
+    until(lambda: receiver.requests)
+    os.replace(relay.folder / "..next", relay.folder / "..data")
+    assert receiver.wait_for(1) == [item]
