@@ -1,0 +1,81 @@
+"""A destination that counts the ids it takes, and that can misbehave in every way we know."""
+
+import asyncio
+import contextlib
+import re
+import ssl
+from collections import Counter
+
+import trustme
+from aiohttp import web
+
+from tests.harness.receiver import Receiver
+
+MISBEHAVIOURS = ("401", "403", "404", "429", "503", "redirect", "reset", "bad-certificate", "hang", "endless")
+_ID = re.compile(rb'^\{"id":"e(\d+)"', re.MULTILINE)
+
+
+class Authority:
+    """Gives each sink a certificate that the relay trusts, and one that it does not."""
+
+    def __init__(self, folder):
+        own = trustme.CA()
+        self.path = folder / "ca.pem"
+        own.cert_pem.write_to_path(self.path)
+        self.trusted, self.untrusted = own.issue_cert("127.0.0.1"), trustme.CA().issue_cert("127.0.0.1")
+
+
+class Sink(Receiver):
+    def __init__(self, authority=None):
+        super().__init__(self._answer)
+        self.authority = authority
+        self.taken = Counter()
+        self.fault = None
+        self.hanging = 0
+        self.poison = ()
+        """Ids that make it answer 400."""
+        self._present(authority and authority.trusted)
+
+    @property
+    def repeats(self):
+        return self.taken.total() - len(self.taken)
+
+    def misbehave(self, fault):
+        """One of MISBEHAVIOURS, or None to behave again."""
+        before, self.fault = self.fault, fault
+        if "bad-certificate" in (before, fault):
+            self.stop()
+            self._present(self.authority.untrusted if fault == "bad-certificate" else self.authority.trusted)
+            self.start()
+
+    def _present(self, certificate):
+        if certificate:
+            self.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            certificate.configure_cert(self.tls)
+
+    async def _answer(self, request):
+        self.requests.clear()
+        self.accepted.clear()
+        fault = self.fault
+        if fault is None:
+            ids = list(map(int, _ID.findall(request.body)))
+            if any(number in self.poison for number in ids):
+                return 400
+            self.taken.update(ids)
+            return 200
+        if fault == "redirect":
+            return web.Response(status=302, headers={"Location": f"{self.url}/elsewhere"})
+        if fault == "reset":
+            request.raw.transport.abort()
+        elif fault == "hang":
+            self.hanging += 1
+            await asyncio.sleep(120)
+        elif fault == "endless":
+            response = web.StreamResponse()
+            await response.prepare(request.raw)
+            with contextlib.suppress(ConnectionError):
+                for _ in range(10_000):
+                    await response.write(b"x" * 200_000)
+                    await asyncio.sleep(0.01)
+            return response
+        return web.Response(status=int(fault) if fault.isdigit() else 500, headers={"Retry-After": "1"})
