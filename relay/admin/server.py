@@ -1,37 +1,133 @@
-"""The HTTP server on `admin.listen`."""
+"""The HTTP server on `admin.listen`: health and metrics for anyone, the console and the API for the token."""
 
+import contextlib
+import hmac
 import socket
+from functools import partial
+from importlib.resources import files
+from pathlib import PurePath
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from relay import metrics
+from relay.admin.api import Api, reply
+from relay.admin.errors import BadRequestError, ConflictError
+from relay.admin.gauges import Gauges
+from relay.admin.sampler import Sampler
 from relay.config import Config
-from relay.store import Store
+from relay.logs import Throttle, log
+from relay.secrets import scrub
+from relay.store import Store, StoreError
 from relay.store.intake import Intake
 from relay.store.spool import Spool
+from relay.tasks import Crew
+
+_SCRAPE_SECONDS = 1.0
+_OPEN_PATHS = ("/healthz", "/metrics")
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    ),
+    "Cache-Control": "no-store",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
 
 
 class AdminServer:
     def __init__(self, store: Store, spool: Spool, intake: Intake) -> None:
-        app = web.Application()
+        self._spool, self._intake = spool, intake
+        self._token = store.config.admin.token
+        self._sampler = Sampler(store)
+        self._crew = Crew()
+        self._throttle = Throttle()
+        # The console's files hold no data. Its page asks for the token, and sends it with each API call.
+        self._files = {
+            f"/{file.name}".removesuffix("index.html"): file
+            for file in files(__package__).joinpath("console").iterdir()
+            if PurePath(file.name).suffix in _TYPES
+        }
+        app = web.Application(middlewares=[self._guard])
+        app.on_response_prepare.append(_add_headers)
         app.add_routes([web.get("/healthz", self._health), web.get("/metrics", self._metrics)])
-        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+        app.add_routes([web.get(path, self._file) for path in self._files])
+        app.add_routes(Api(store, self._sampler).routes())
+        # A search that nobody waits for must end, and every change is safe to interrupt.
+        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
 
     def configure(self, config: Config) -> None:
         """Take a reloaded configuration."""
+        self._token = config.admin.token
 
     async def serve(self, sockets: list[socket.socket]) -> None:
         await self._runner.setup()
         for listening in sockets:
             await web.SockSite(self._runner, listening).start()
+        if sockets:
+            self._crew.start("status sampler", partial(self._sampler.run, self._crew.stop))
 
     async def close(self) -> None:
         await self._runner.cleanup()
+        self._sampler.wake()
+        await self._crew.close(0.2)
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path not in _OPEN_PATHS:
+            if not self._token:
+                return _error(404, "the console and the API are off: set admin.token")
+            if request.path not in self._files and not _presents(request, self._token):
+                if requests := self._throttle.due():
+                    log.warning("admin_request_refused", peer=request.remote, requests=requests)
+                response = _error(401, "send the admin token as `Authorization: Bearer TOKEN`")
+                response.headers["WWW-Authenticate"] = "Bearer"
+                return response
+        try:
+            response_or_stream = await handler(request)
+        except BadRequestError as error:
+            return _error(400, str(error))
+        except ConflictError as error:
+            return _error(409, str(error))
+        except StoreError as error:
+            spooled = sum(lane.bytes for lane in self._spool.summary().values())
+            own = {"spool_bytes": spooled, "accepting": self._intake.trouble is None}
+            return reply({"error": scrub(str(error)), **own}, 503)
+        except web.HTTPClientError as error:
+            return _error(error.status, error.reason.lower())
+        if request.method == "POST":
+            log.info("admin_action", path=request.path, peer=request.remote)
+        return response_or_stream
 
     async def _health(self, _: web.Request) -> web.Response:
-        return web.json_response({"status": "ok"})
+        return reply({"status": "ok"})
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        body = generate_latest(metrics.REGISTRY)
+        status = None
+        with contextlib.suppress(StoreError):
+            status = await self._sampler.fresh(_SCRAPE_SECONDS)
+        body = generate_latest(metrics.REGISTRY) + generate_latest(Gauges(self._spool, status))
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+    async def _file(self, request: web.Request) -> web.Response:
+        file = self._files[request.path]
+        kind = _TYPES[PurePath(file.name).suffix]
+        return web.Response(body=file.read_bytes(), content_type=kind, charset="utf-8")
+
+
+def _presents(request: web.Request, token: str) -> bool:
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    same = hmac.compare_digest(given.strip().encode(errors="surrogateescape"), token.encode())
+    return same and scheme.lower() == "bearer"
+
+
+def _error(status: int, cause: str) -> web.Response:
+    return reply({"error": scrub(cause).encode(errors="replace").decode()}, status)
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)

@@ -1,5 +1,40 @@
-"""The operator's commands."""
+"""The operator's commands. The two smallest stand here: `relay pause` and `relay resume`."""
+
+from pathlib import Path
 
 import click
 
-COMMANDS: tuple[click.Command, ...] = ()
+from relay.admin.control import set_paused
+from relay.cli import dead, history, replay, status
+from relay.cli.invocation import config_option, say
+from relay.cli.operating import operate
+
+
+@click.command()
+@config_option
+@click.argument("name")
+def pause(path: Path, name: str) -> None:
+    """Hold a destination on every worker. Its events wait, also across restarts."""
+    changed = operate(path, lambda store: set_paused(store, name, paused=True))
+    say(f"Paused {name}. Its events wait until it is resumed." if changed else f"{name} was paused already.")
+
+
+@click.command()
+@config_option
+@click.argument("name")
+def resume(path: Path, name: str) -> None:
+    """Let a paused destination go on."""
+    changed = operate(path, lambda store: set_paused(store, name, paused=False))
+    say(f"Resumed {name}." if changed else f"{name} was not paused.")
+
+
+COMMANDS: tuple[click.Command, ...] = (
+    status.status,
+    history.tail,
+    history.search,
+    history.trace,
+    dead.dead,
+    replay.replay,
+    pause,
+    resume,
+)

@@ -1,0 +1,197 @@
+"""The operations under `/api/`. `server` has checked the token before any of this runs."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from aiohttp import web
+
+from relay.admin import control
+from relay.admin.dead import DeadLetters
+from relay.admin.errors import BadRequestError
+from relay.admin.feeder import Progress
+from relay.admin.filters import Filter
+from relay.admin.replay import Replay
+from relay.admin.sampler import Sampler
+from relay.admin.search import Search, Tail
+from relay.admin.trace import trace
+from relay.store import Store, StoreError
+
+_STATUS_SECONDS = 3.0
+_LISTS = ("match", "unless")
+
+
+class _Nothing(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    """A misspelt filter is refused, since a purge without it would take too much."""
+
+
+class _Choice(_Nothing, kw_only=True):
+    match: list[str] = []
+    unless: list[str] = []
+    since: str | None = None
+    until: str | None = None
+    text: str | None = None
+
+    def filter(self, ref: str | None = None) -> Filter:
+        given = {name: getattr(self, name) for name in _Choice.__struct_fields__}
+        return Filter(**given, ref=ref)
+
+
+Limit = Annotated[int, msgspec.Meta(ge=1, le=1000)]
+
+
+class _Search(_Choice, kw_only=True):
+    limit: Limit = 50
+
+
+class _Letters(_Choice, kw_only=True):
+    destination: str | None = None
+    reason: str | None = None
+    ref: str | None = None
+
+
+class _List(_Letters, kw_only=True):
+    limit: Limit = 50
+
+
+class _Purge(_Letters, kw_only=True):
+    yes: bool = False
+    backlog: bool = False
+
+
+class _Replay(_Choice, kw_only=True):
+    to: str
+    ignore_routes: bool = False
+    only_skipped: bool = False
+    dry_run: bool = False
+
+
+class _Trace(_Nothing, kw_only=True):
+    id: str | None = None
+    ref: str | None = None
+
+
+class _Timeline(_Nothing, kw_only=True):
+    after_ms: int = 0
+
+
+P = TypeVar("P", bound=_Nothing)
+
+
+def reply(content: object, status: int = 200) -> web.Response:
+    return web.Response(body=msgspec.json.encode(content), status=status, content_type="application/json")
+
+
+async def _parameters(request: web.Request, kind: type[P]) -> P:
+    """From the query of a GET, or the JSON body of a POST."""
+    query = request.query
+    try:
+        if request.method == "GET":
+            given = {key: query.getall(key) if key in _LISTS else query[key] for key in query}
+            return msgspec.convert(given, kind, strict=False)
+        if query:
+            raise ValueError("a POST takes its parameters as a JSON body")
+        return msgspec.json.decode(await request.read() or b"{}", type=kind)
+    except (ValueError, RecursionError) as error:
+        raise BadRequestError(str(error)) from None
+
+
+async def _stream(request: web.Request, groups: AsyncIterator[Sequence[Any]]) -> web.StreamResponse:
+    """NDJSON. An error on the way breaks the connection, so that a part cannot pass for the whole."""
+    response = web.StreamResponse(headers={"Content-Type": "application/x-ndjson"})
+    await response.prepare(request)
+    try:
+        async for group in groups:
+            await response.write(msgspec.json.Encoder().encode_lines(group))
+    except (StoreError, ConnectionError):
+        if request.transport:
+            request.transport.abort()
+    return response
+
+
+class Api:
+    def __init__(self, store: Store, sampler: Sampler) -> None:
+        self._store, self._sampler = store, sampler
+
+    def routes(self) -> list[web.RouteDef]:
+        reads: dict[str, Callable[[web.Request], Awaitable[web.StreamResponse]]] = {
+            "status": self._status,
+            "timeline": self._timeline,
+            "search": self._search,
+            "tail": self._tail,
+            "trace": self._trace,
+            "dead": self._dead,
+            "dead/export": self._export,
+        }
+        return [
+            *(web.get(f"/api/{path}", handler, allow_head=False) for path, handler in reads.items()),
+            web.post("/api/dead/redrive", self._redrive),
+            web.post("/api/dead/purge", self._purge),
+            web.post("/api/replay", self._replay),
+            web.post("/api/destinations/{name}/{action:pause|resume}", self._pause),
+        ]
+
+    async def _status(self, _: web.Request) -> web.Response:
+        return reply(await self._sampler.fresh(_STATUS_SECONDS))
+
+    async def _timeline(self, request: web.Request) -> web.Response:
+        after_ms = (await _parameters(request, _Timeline)).after_ms
+        return reply({"points": [point for point in self._sampler.timeline if point.at_ms > after_ms]})
+
+    async def _search(self, request: web.Request) -> web.Response:
+        given = await _parameters(request, _Search)
+        search = Search(self._store, given.filter())
+        events, more = await search.newest(given.limit)
+        return reply({"events": events, "more": more, "warnings": await search.warnings()})
+
+    async def _tail(self, request: web.Request) -> web.StreamResponse:
+        tail = Tail(self._store, (await _parameters(request, _Choice)).filter())
+        await tail.begin()
+        return await _stream(request, tail.follow(lambda _: None))
+
+    async def _trace(self, request: web.Request) -> web.Response:
+        given = await _parameters(request, _Trace)
+        return reply(await trace(self._store, event_id=given.id, ref=given.ref))
+
+    async def _choose(self, given: _Letters) -> DeadLetters:
+        return await DeadLetters.choose(self._store, given.destination, given.filter(given.ref), given.reason)
+
+    async def _dead(self, request: web.Request) -> web.Response:
+        given = await _parameters(request, _List)
+        letters, more = await (await self._choose(given)).newest(self._store, given.limit)
+        return reply({"letters": letters, "more": more})
+
+    async def _export(self, request: web.Request) -> web.StreamResponse:
+        chosen = await self._choose(await _parameters(request, _Letters))
+        return await _stream(request, chosen.everything(self._store))
+
+    async def _redrive(self, request: web.Request) -> web.Response:
+        chosen, progress = await self._choose(await _parameters(request, _Letters)), Progress()
+        await chosen.redrive(self._store, progress)
+        return reply({"redriven": progress.events, "warnings": progress.warnings})
+
+    async def _purge(self, request: web.Request) -> web.Response:
+        given, progress = await _parameters(request, _Purge), Progress()
+        if not given.yes:
+            raise BadRequestError('a purge cannot be undone: confirm it with "yes": true')
+        chosen, discarded = await self._choose(given), 0
+        if given.backlog:
+            discarded = await control.discard_backlog(self._store, chosen.whole_destination())
+        await chosen.purge(self._store, progress)
+        return reply({"purged": progress.events, "backlog": discarded})
+
+    async def _replay(self, request: web.Request) -> web.Response:
+        given, progress = await _parameters(request, _Replay), Progress()
+        if not given.since:
+            raise BadRequestError("'since' is missing")
+        options = {"ignore_routes": given.ignore_routes, "dry_run": given.dry_run}
+        replay = Replay(self._store, given.to, given.filter(), progress, **options)
+        await replay.from_history(only_skipped=given.only_skipped)
+        return reply(
+            {"replayed": progress.events, "left_out": replay.left_out, "warnings": progress.warnings}
+        )
+
+    async def _pause(self, request: web.Request) -> web.Response:
+        paused = request.match_info["action"] == "pause"
+        changed = await control.set_paused(self._store, request.match_info["name"], paused=paused)
+        return reply({"paused": paused, "changed": changed})

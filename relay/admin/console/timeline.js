@@ -1,0 +1,24 @@
+// The last hour of totals, as the relay has sampled them.
+
+import { get } from "./api.js";
+
+const KEPT_MS = 3_600_000;
+const CURRENT_MS = 10_000;
+
+export const points = [];
+
+export async function extend(signal) {
+  points.push(...(await get("timeline", { after_ms: points.at(-1)?.at_ms }, signal)).points);
+  while (points.length && points[0].at_ms < points.at(-1).at_ms - KEPT_MS) points.shift();
+}
+
+/** Events a second at point `n`, over at least `overMs` where the points reach that far. */
+export function rateAt(n, total, overMs) {
+  if (n < 1) return undefined;
+  let earlier = n - 1;
+  while (earlier > 0 && points[n].at_ms - points[earlier].at_ms < overMs) earlier -= 1;
+  const [from, to] = [points[earlier], points[n]];
+  return (Math.max((total(to) ?? 0) - (total(from) ?? 0), 0) * 1000) / (to.at_ms - from.at_ms);
+}
+
+export const currentRate = (kind, name) => rateAt(points.length - 1, (point) => point[kind][name], CURRENT_MS);

@@ -1,0 +1,34 @@
+"""Pause, resume, and the end of a removed destination's backlog."""
+
+from collections.abc import Collection
+
+from relay.admin.errors import BadRequestError, ConflictError
+from relay.admin.status import DestinationStatus, read_status
+from relay.config.errors import did_you_mean
+from relay.store import Store, backlog, registry
+
+
+def require_known(name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise BadRequestError(f"unknown destination '{name}'{did_you_mean(name, known)}")
+
+
+async def set_paused(store: Store, name: str, *, paused: bool) -> bool:
+    """Return whether that changed anything. A pause outlives restarts, and the destination's removal."""
+    require_known(name, {*(await read_status(store)).destinations, *await registry.paused(store)})
+    return await registry.set_paused(store, name, paused=paused)
+
+
+async def removed_destination(store: Store, name: str) -> DestinationStatus:
+    """Raises unless `name` holds events, is not configured, and is run by no worker."""
+    destinations = (await read_status(store)).destinations
+    require_known(name, destinations)
+    if destinations[name].state != "removed":
+        raise ConflictError(f"{name} is still configured: only a removed destination's backlog is discarded")
+    return destinations[name]
+
+
+async def discard_backlog(store: Store, name: str) -> int:
+    """Returns the number of events. Those in spools go when their process next drains."""
+    spooled = (await removed_destination(store, name)).spooled
+    return spooled + await backlog.discard(store, name)

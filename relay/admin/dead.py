@@ -1,0 +1,117 @@
+"""Lists, redrives and purges dead letters."""
+
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+from relay.admin import wording
+from relay.admin.control import require_known
+from relay.admin.errors import BadRequestError, ConflictError
+from relay.admin.feeder import SHARE, Feeder, Progress
+from relay.admin.filters import Filter
+from relay.admin.status import read_status
+from relay.admin.views import LetterView
+from relay.store import Store, dead, steps
+from relay.store.dead import Letter, Pile
+from relay.store.sifting import id_order
+
+
+@dataclass(frozen=True)
+class DeadLetters:
+    """A choice among the letters that were dead when it was made. Later ones are never part of it."""
+
+    destination: str | None
+    piles: list[Pile]
+    wanted: Filter
+    reason: str
+    total: int
+    """Of these destinations, before the filter and the reason."""
+    removed: frozenset[str]
+
+    @classmethod
+    async def choose(cls, store: Store, destination: str | None, wanted: Filter, reason: str | None) -> Self:
+        """`reason` is any part of the reason or the reply."""
+        known = (await read_status(store)).destinations
+        if destination is not None:
+            require_known(destination, known)
+        chosen = {name: one for name, one in known.items() if one.dead and destination in (None, name)}
+        removed = frozenset(name for name, one in chosen.items() if one.state == "removed")
+        total = sum(one.dead for one in chosen.values())
+        piles = await dead.piles(store, chosen)
+        return cls(destination, piles, wanted, (reason or "").lower(), total, removed)
+
+    def whole_destination(self) -> str:
+        """The one destination that was chosen, for discarding its backlog. That knows no filters."""
+        if self.destination is None or self.reason or not self.wanted.takes_everything:
+            raise BadRequestError("a backlog is discarded whole: name its destination, and give no filter")
+        return self.destination
+
+    async def count(self, store: Store) -> int:
+        return sum([len(letters) for pile in self.piles async for letters in self._read(store, pile)])
+
+    async def newest(self, store: Store, limit: int) -> tuple[list[LetterView], bool]:
+        """Newest first, and whether there are more."""
+        best: list[Letter] = []
+        for pile in self.piles:
+            found: list[Letter] = []
+            async for letters in self._read(store, pile, backwards=True):
+                found += letters
+                if len(found) > limit:
+                    break
+            best = sorted(best + found, key=lambda one: id_order(one.entry.id), reverse=True)[: limit + 1]
+        return [LetterView.of(letter) for letter in best[:limit]], len(best) > limit
+
+    async def everything(self, store: Store) -> AsyncIterator[list[LetterView]]:
+        """Oldest first within each destination and shard, in bounded memory."""
+        for pile in self.piles:
+            async for letters in self._read(store, pile):
+                yield [LetterView.of(letter) for letter in letters]
+
+    async def redrive(self, store: Store, progress: Progress) -> None:
+        """Each step is atomic, so an interrupted redrive leaves every event either dead or queued."""
+        names = {pile.destination for pile in self.piles}
+        for name in sorted(self.removed):
+            cause = f"{name} is not configured, so its dead letters stay: configure it again, or export them"
+            if names == self.removed:
+                raise ConflictError(cause)
+            progress.warnings.append(cause)
+        feeders = {name: Feeder(store, name, progress) for name in names - self.removed}
+        unreadable = 0
+        for pile in (pile for pile in self.piles if pile.destination in feeders):
+            async for letters in self._read(store, pile):
+                readable = [letter for letter in letters if letter.readable]
+                unreadable += len(letters) - len(readable)
+                if await steps.dead_letters_full(store, pile.shard, pile.destination):
+                    # The workers take nothing until there is room here, so waiting for them would never end.
+                    progress.events += await dead.redrive(store, readable, None)
+                else:
+                    await feeders[pile.destination].feed(pile.shard, readable, partial(_requeue, store))
+                progress.fraction = progress.events / self.total
+        if unreadable:
+            progress.warnings.append(f"{wording.count(unreadable, 'dead letter')} could not be read")
+        progress.fraction = 1.0
+
+    async def purge(self, store: Store, progress: Progress) -> None:
+        for pile in self.piles:
+            async for letters in self._read(store, pile):
+                progress.events += await dead.purge(store, letters)
+                progress.fraction = progress.events / self.total
+        progress.fraction = 1.0
+
+    async def _read(
+        self, store: Store, pile: Pile, *, backwards: bool = False
+    ) -> AsyncIterator[list[Letter]]:
+        async for letters in dead.read(store, pile, self.wanted, backwards=backwards):
+            if self.reason:
+                letters = [one for one in letters if self.reason in _why(one)]
+            if letters:
+                yield letters
+
+
+def _why(letter: Letter) -> str:
+    return f"{letter.content.reason}: {letter.content.reply}".lower()
+
+
+async def _requeue(store: Store, letters: Sequence[Letter]) -> int:
+    return await dead.redrive(store, letters, SHARE)

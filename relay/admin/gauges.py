@@ -1,0 +1,85 @@
+"""The metrics that are read at each scrape. Those from Redis are the same on every process."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import get_args
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from relay.admin.status import DestinationState, Status
+from relay.events.times import parse_ms
+from relay.store.spool import Spool
+
+_HOLDS = [state for state in get_args(DestinationState) if state != "healthy"]
+_OPERATIONS = ("replayed", "redriven", "purged", "dead_purged")
+
+
+@dataclass(frozen=True)
+class Gauges(Collector):
+    spool: Spool
+    status: Status | None
+    """None while Redis does not answer. Its gauges are then left out, rather than shown stale."""
+
+    def collect(self) -> Iterator[Metric]:
+        lanes = self.spool.summary()
+        fullest = max((lane.bytes / (self.spool.share(name) or 1) for name, lane in lanes.items()), default=0)
+        yield _one("spool_bytes", "Size of this process's spool.", sum(n.bytes for n in lanes.values()))
+        yield _one("spool_used_ratio", "How much of its share this spool's fullest lane has used.", fullest)
+        yield _one("redis_up", "1 if Redis answered this process in time.", self.status is not None)
+        if self.status is not None:
+            yield from _of_the_queue(self.status)
+            yield from _of_destinations(self.status)
+
+
+def _one(name: str, text: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"relay_{name}", text, value)
+
+
+def _each(name: str, text: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = GaugeMetricFamily(f"relay_{name}", text, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def _seconds(time: str | None) -> float:
+    return (parse_ms(time) or 0) / 1000
+
+
+def _of_the_queue(status: Status) -> Iterator[Metric]:
+    stranded = sum(process.spool.bytes for process in status.processes if not process.alive)
+    yield _one("inbox_requests", "Accepted requests in Redis that are not yet routed.", status.inbox.requests)
+    yield _one("inbox_oldest_seconds", "Age of the oldest unrouted request.", status.inbox.oldest_seconds)
+    yield _one("workers", "Live workers.", status.workers)
+    yield _one("stranded_spool_bytes", "Size of the spools of processes that are gone.", stranded)
+    yield _one("queued_bytes", "Memory of the inbox, outboxes and dead letters.", status.memory.queued)
+    yield _one("history_bytes", "Memory of the history.", status.memory.history)
+    yield _one("memory_limit_bytes", "queue.max_memory, or less if Redis has less.", status.memory.limit)
+    start = _seconds(status.history.since or status.at)
+    yield _one("history_seconds", "How far back the history reaches.", _seconds(status.at) - start)
+    last = {name: _seconds(source.last_event_at) for name, source in status.sources.items()}
+    yield _each("source_last_event_timestamp_seconds", "When it last sent; 0 if never.", "source", last)
+
+
+def _of_destinations(status: Status) -> Iterator[Metric]:
+    destinations = status.destinations.items()
+    for name, text, field in (
+        ("backlog_events", "Events that wait for it, in Redis and in all spools.", "backlog"),
+        ("backlog_oldest_seconds", "Age of the oldest event that waits for it.", "oldest_seconds"),
+        ("dead_letters", "Its dead letters.", "dead"),
+    ):
+        yield _each(name, text, "destination", {key: getattr(one, field) for key, one in destinations})
+    gaps = {key: one.skipped_between is not None for key, one in destinations}
+    yield _each("replay_needed", "1 from a skipped event until a replay covers it.", "destination", gaps)
+    labels = ["destination", "reason"]
+    held = GaugeMetricFamily(
+        "relay_destination_held", "1 for the reason why it is not healthy.", labels=labels
+    )
+    moved = CounterMetricFamily("relay_operator_events", "Events that operators have moved.", labels=labels)
+    for key, one in destinations:
+        for state in _HOLDS:
+            held.add_metric([key, state], one.state == state)
+        for operation in _OPERATIONS:
+            moved.add_metric([key, operation], getattr(one, operation))
+    yield from (held, moved)

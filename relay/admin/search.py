@@ -1,0 +1,80 @@
+"""Search and tail: events from the history."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+
+from relay.admin import wording
+from relay.admin.errors import ConflictError
+from relay.admin.filters import Filter
+from relay.admin.views import HistoryView
+from relay.events.times import rfc3339
+from relay.store import Store, StoreError, history, upkeep
+
+_POLL_SECONDS = 0.25
+
+
+def require_history(store: Store) -> None:
+    if not store.config.queue.history:
+        raise ConflictError("no history is kept, since queue.history is 0")
+
+
+async def gaps(store: Store, scan: history.Scan, since_ms: int) -> list[str]:
+    """Why a scan from `since_ms` may lack events. A time of 0 asks for whatever there is."""
+    found = []
+    start_ms = await upkeep.history_start_ms(store)
+    if start_ms is None:
+        found.append("the history is empty")
+    elif 0 < since_ms < start_ms:
+        found.append(f"the history starts at {rfc3339(start_ms)}, later than asked ({rfc3339(since_ms)})")
+    if scan.unreadable:
+        found.append(f"{wording.count(scan.unreadable)} in damaged packs could not be read")
+    if scan.outrun:
+        found.append("the oldest part of the history was trimmed before it could be read")
+    return found
+
+
+class Search:
+    def __init__(self, store: Store, wanted: Filter) -> None:
+        require_history(store)
+        self._store, self._wanted = store, wanted
+        self._scan = history.Scan(store, wanted)
+
+    async def newest(self, limit: int) -> tuple[list[HistoryView], bool]:
+        """Newest first, and whether there are more."""
+        await self._store.find_shards()
+        found = await self._scan.newest(limit + 1)
+        return [HistoryView.of(recorded) for recorded in found[:limit]], len(found) > limit
+
+    async def everything(self) -> AsyncIterator[list[HistoryView]]:
+        """Oldest first within each shard, in bounded memory."""
+        await self._store.find_shards()
+        async for _, found in self._scan.forwards():
+            if found:
+                yield [HistoryView.of(recorded) for recorded in found]
+
+    async def warnings(self) -> list[str]:
+        return await gaps(self._store, self._scan, self._wanted.since_ms)
+
+
+class Tail:
+    def __init__(self, store: Store, wanted: Filter) -> None:
+        require_history(store)
+        self._follower = history.Follower(store, wanted)
+
+    async def begin(self) -> None:
+        """Whatever is routed after this returns will be seen."""
+        await self._follower.begin()
+
+    async def follow(self, on_outage: Callable[[StoreError], None]) -> AsyncIterator[list[HistoryView]]:
+        """Never ends. `on_outage` hears once of each time that Redis goes away."""
+        away = False
+        while True:
+            try:
+                async for found in self._follower.news():
+                    yield [HistoryView.of(recorded) for recorded in found]
+                away = False
+            except StoreError as error:
+                if not away:
+                    on_outage(error)
+                away = True
+            await asyncio.sleep(_POLL_SECONDS)

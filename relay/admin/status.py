@@ -1,0 +1,229 @@
+"""How the whole relay stands, from the counters and the processes' reports in Redis."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import msgspec
+
+from relay.events.times import now_ms, rfc3339
+from relay.store import Store, backlog, keys, registry, upkeep
+from relay.store.registry import Health, Report
+from relay.store.state import State, read_state
+
+DestinationState = Literal["healthy", "retrying", "misconfigured", "paused", "removed", "unserved"]
+"""`unserved`: it is configured, but no live worker runs it."""
+_WORST_LAST = ("healthy", "retrying", "misconfigured")
+
+
+class DestinationStatus(msgspec.Struct, kw_only=True):
+    state: DestinationState
+    type: str | None
+    backlog: int
+    """In Redis and in all spools."""
+    spooled: int
+    oldest_seconds: float
+    delivered: int
+    dead: int
+    skipped: int
+    skipped_between: tuple[str, str] | None
+    """Until a replay has covered that time."""
+    replayed: int
+    redriven: int
+    purged: int
+    """From the backlog."""
+    dead_purged: int
+    last_error: str | None
+    last_error_at: str | None
+    advice: str | None
+
+
+class SourceStatus(msgspec.Struct, kw_only=True):
+    last_event_at: str | None
+    received: int
+    routed: int
+    unrouted: int
+    repeated: int
+    unparsed: int
+
+
+class Refusals(msgspec.Struct):
+    requests: int
+    last_at: str
+
+
+class InboxStatus(msgspec.Struct):
+    requests: int
+    """In Redis."""
+    spooled: int
+    oldest_seconds: float
+
+
+class SpoolStatus(msgspec.Struct):
+    folder: str
+    requests: int
+    events: int
+    bytes: int
+    damaged: int
+
+
+class ProcessStatus(msgspec.Struct, kw_only=True):
+    name: str
+    alive: bool
+    roles: list[str]
+    version: str
+    pid: int
+    started_at: str
+    seen_at: str
+    spool: SpoolStatus
+    config_error: str | None
+
+
+class MemoryStatus(msgspec.Struct, kw_only=True):
+    """In bytes. The server's figures are those of the fullest one."""
+
+    limit: int
+    queued: int
+    history: int
+    server_used: int
+    server_limit: int
+
+
+class HistoryStatus(msgspec.Struct):
+    events: int
+    since: str | None
+
+
+class Problem(msgspec.Struct):
+    level: Literal["failing", "warning"]
+    text: str
+    advice: str
+
+
+class Status(msgspec.Struct, kw_only=True):
+    state: Literal["ok", "warning", "failing"] = "ok"
+    problems: list[Problem] = []
+    """`problems.diagnose` fills in these two."""
+    at: str
+    destinations: dict[str, DestinationStatus]
+    sources: dict[str, SourceStatus]
+    refused: dict[str, Refusals]
+    inbox: InboxStatus
+    processes: list[ProcessStatus]
+    memory: MemoryStatus
+    history: HistoryStatus
+    shards: int
+    lost: int
+    """Events that something else deleted from Redis."""
+    damaged: int
+    """Events in packs that could not be read."""
+
+    @property
+    def workers(self) -> int:
+        return sum(process.alive and "worker" in process.roles for process in self.processes)
+
+
+def worst_health(reports: Sequence[Report], destination: str) -> Health | None:
+    """None if no live worker runs the destination."""
+    views = [r.destinations[destination] for r in reports if r.alive and destination in r.destinations]
+    return max(views, key=lambda h: (_WORST_LAST.index(h.state), h.last_error_ms or 0), default=None)
+
+
+async def read_status(store: Store) -> Status:
+    memories = await upkeep.refresh_budget(store)
+    state, reports = await read_state(store), await registry.reports(store)
+    paused, refused = await registry.paused(store), await registry.refused(store)
+    others = state.holding().union(
+        *(report.destinations for report in reports if report.alive),
+        (keys.destination_of(lane) for report in reports for lane in report.spool if lane != keys.INBOX),
+    )
+    names = dict.fromkeys([*store.config.destinations, *sorted(others)])
+    fullest = max(memories, key=lambda memory: (memory.used / (memory.limit or 1), memory.used))
+    return Status(
+        at=rfc3339(now_ms()),
+        destinations={n: await _destination(store, n, state, reports, paused=n in paused) for n in names},
+        sources={name: _source(name, state) for name in store.config.sources},
+        refused={reason: Refusals(n, rfc3339(last_ms)) for reason, (n, last_ms) in sorted(refused.items())},
+        inbox=InboxStatus(*await _waiting(store, keys.INBOX, state, reports)),
+        processes=[_process(report) for report in reports],
+        memory=MemoryStatus(
+            limit=store.budget.total,
+            queued=state.get("queued"),
+            history=state.get("bytes", keys.HISTORY),
+            server_used=fullest.used,
+            server_limit=fullest.limit,
+        ),
+        history=HistoryStatus(state.get("events", keys.HISTORY), _time(await upkeep.history_start_ms(store))),
+        shards=len(store.shards),
+        lost=state.get("lost"),
+        damaged=state.get("events", keys.DAMAGED),
+    )
+
+
+def _time(milliseconds: int | None) -> str | None:
+    return rfc3339(milliseconds) if milliseconds else None
+
+
+async def _waiting(
+    store: Store, lane: str, state: State, reports: Sequence[Report]
+) -> tuple[int, int, float]:
+    """How much of a lane is in Redis and how much in spools, and the age of the oldest in seconds."""
+    in_redis = state.get("events", lane)
+    spools = [report.spool[lane] for report in reports if lane in report.spool]
+    times = [await backlog.oldest_ms(store, lane) if in_redis else None, *(s.oldest_ms for s in spools)]
+    now = now_ms()
+    return in_redis, sum(s.count for s in spools), max(now - min(filter(None, times), default=now), 0) / 1000
+
+
+async def _destination(
+    store: Store, name: str, state: State, reports: Sequence[Report], *, paused: bool
+) -> DestinationStatus:
+    settings, served = store.config.destinations.get(name), worst_health(reports, name)
+    health = served or Health()
+    condition: DestinationState = "paused" if paused else health.state if served else "unserved"
+    in_redis, spooled, oldest_seconds = await _waiting(store, keys.outbox(name), state, reports)
+    first_ms, last_ms = state.get("skipped_from_ms", name), state.get("skipped_until_ms", name)
+    return DestinationStatus(
+        state=condition if settings or served else "removed",
+        type=settings.type if settings else None,
+        backlog=in_redis + spooled,
+        spooled=spooled,
+        oldest_seconds=oldest_seconds,
+        delivered=state.get("delivered", name),
+        dead=state.get("events", keys.dead(name)),
+        skipped=state.get("skipped", name),
+        skipped_between=(rfc3339(first_ms), rfc3339(last_ms)) if first_ms else None,
+        replayed=state.get("replayed", name),
+        redriven=state.get("redriven", name),
+        purged=state.get("purged", name),
+        dead_purged=state.get("dead_purged", name),
+        last_error=health.last_error,
+        last_error_at=_time(health.last_error_ms),
+        advice=health.advice,
+    )
+
+
+def _source(name: str, state: State) -> SourceStatus:
+    outcomes = {outcome: state.get(outcome, name) for outcome in ("routed", "unrouted", "repeated")}
+    return SourceStatus(
+        last_event_at=_time(state.get("last_ms", name)),
+        received=sum(outcomes.values()),
+        unparsed=state.get("unparsed", name),
+        **outcomes,
+    )
+
+
+def _process(report: Report) -> ProcessStatus:
+    lanes = report.spool.values()
+    requests = report.spool[keys.INBOX].count if keys.INBOX in report.spool else 0
+    events, size = sum(lane.count for lane in lanes) - requests, sum(lane.bytes for lane in lanes)
+    return ProcessStatus(
+        name=report.name,
+        alive=report.alive,
+        roles=report.roles,
+        version=report.version,
+        pid=report.pid,
+        started_at=rfc3339(report.started_ms),
+        seen_at=rfc3339(report.seen_ms),
+        spool=SpoolStatus(report.spool_folder, requests, events, size, report.spool_damaged),
+        config_error=report.config_error,
+    )

@@ -1,0 +1,170 @@
+"""What became of an event at each destination. Only a receipt makes it "delivered"."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import msgspec
+
+from relay.admin import wording
+from relay.admin.errors import BadRequestError
+from relay.admin.filters import Filter
+from relay.admin.search import gaps
+from relay.admin.status import DestinationStatus, Status, read_status
+from relay.admin.views import EventView
+from relay.events import Event
+from relay.events.times import rfc3339
+from relay.store import Store, backlog, dead, fates, history
+from relay.store.packs import DeadLetter, Verdict
+from relay.store.receipts import Fate
+
+MOST_EVENTS = 100
+
+
+class Outcome(msgspec.Struct):
+    state: Literal["delivered", "waiting", "dead", "skipped", "purged", "unknown"]
+    detail: str = ""
+    replayed: bool = False
+    """The routes did not send it here when it was received."""
+
+
+class Traced(EventView, kw_only=True, gc=False):
+    routes: tuple[str, ...] | None
+    """None once the history has let go of the event."""
+    destinations: dict[str, Outcome]
+
+
+class Trace(msgspec.Struct):
+    events: list[Traced]
+    """Oldest first. GitLab's ids are not unique, so there may be several."""
+    notes: list[str]
+
+
+@dataclass
+class _Evidence:
+    """About one event at one destination."""
+
+    receipts: list[list[Fate]] = field(default_factory=list)
+    letter: DeadLetter | None = None
+    in_outbox: bool = False
+
+    @property
+    def deliveries(self) -> int:
+        return sum(shard.count(Fate.DELIVERED) for shard in self.receipts)
+
+    def ends_with(self, fate: Fate) -> bool:
+        return any(shard[-1] is fate for shard in self.receipts)
+
+
+@dataclass
+class _Subject:
+    event: Event
+    verdict: Verdict | None = None
+    evidence: dict[str, _Evidence] = field(default_factory=dict)
+
+    def at(self, destination: str) -> _Evidence:
+        return self.evidence.setdefault(destination, _Evidence())
+
+    def may_wait_for(self, destination: str) -> bool:
+        evidence = self.at(destination)
+        routed = self.verdict is not None and destination in self.verdict.to
+        return evidence.ends_with(Fate.WAITING) or (routed and not evidence.receipts)
+
+
+async def trace(store: Store, *, event_id: str | None = None, ref: str | None = None) -> Trace:
+    if bool(event_id) == bool(ref):
+        raise BadRequestError("name the event by either its id or its ref")
+    wanted = Filter(event_id=event_id or None, ref=ref or None)
+    await store.find_shards()
+    scan = history.Scan(store, wanted)
+    recorded = await scan.newest(MOST_EVENTS + 1)
+    subjects = {event.ref: _Subject(event, verdict) for event, verdict in recorded[:MOST_EVENTS]}
+    names = sorted(await fates.destinations_ever(store) | {n for _, verdict in recorded for n in verdict.to})
+    await _gather(store, wanted, names, subjects)
+    status = await read_status(store)
+    notes = await gaps(store, scan, 0)
+    if len(recorded) > MOST_EVENTS:
+        notes.append(f"more events have this id; these are the newest {MOST_EVENTS}")
+    if not subjects:
+        notes += _where_else(status)
+    ordered = sorted(subjects.values(), key=lambda subject: (subject.event.received_ms, subject.event.ref))
+    return Trace([_conclude(subject, status) for subject in ordered], notes)
+
+
+async def _gather(store: Store, wanted: Filter, names: Sequence[str], subjects: dict[int, _Subject]) -> None:
+    """Look in the order in which an event moves, so that one that moves meanwhile is still found."""
+
+    def evidence(event: Event, name: str) -> _Evidence:
+        if event.ref not in subjects and len(subjects) >= MOST_EVENTS:
+            return _Evidence()
+        return subjects.setdefault(event.ref, _Subject(event)).at(name)
+
+    async def read_receipts() -> None:
+        for name in names:
+            for ref, receipts in (await fates.read_fates(store, name, subjects)).items():
+                subjects[ref].at(name).receipts = receipts
+
+    await read_receipts()
+    known = list(subjects.values())
+    for name in names:
+        # An outbox can be larger than the history, so it is read only where the receipts leave a doubt.
+        doubts = [subject.event.received_ms for subject in known if subject.may_wait_for(name)]
+        if doubts or not known:
+            narrowed = copy.copy(wanted)
+            narrowed.since_ms = min(doubts, default=0)
+            async for event in backlog.waiting(store, name, narrowed):
+                evidence(event, name).in_outbox = True
+    for pile in await dead.piles(store, names):
+        async for letters in dead.read(store, pile, wanted):
+            for letter in letters:
+                evidence(letter.content.event, pile.destination).letter = letter.content
+    await read_receipts()
+
+
+def _conclude(subject: _Subject, status: Status) -> Traced:
+    verdict, outcomes = subject.verdict or Verdict(), {}
+    for name, evidence in subject.evidence.items():
+        if name in verdict.to or evidence != _Evidence():
+            outcomes[name] = _outcome(evidence, name in verdict.skipped, status.destinations.get(name))
+            outcomes[name].replayed = subject.verdict is not None and name not in verdict.to
+    routes = None if subject.verdict is None else verdict.routes
+    return Traced.around(subject.event, routes=routes, destinations=outcomes)
+
+
+def _outcome(evidence: _Evidence, skipped: bool, destination: DestinationStatus | None) -> Outcome:
+    letter = evidence.letter
+    why = ": ".join(filter(None, (letter.reason, letter.reply))) if letter else ""
+    if times := evidence.deliveries:
+        remarks = [f"{times} times"] * (times > 1) + [f"another copy is dead: {why}"] * bool(letter)
+        waits = evidence.in_outbox and evidence.ends_with(Fate.WAITING)
+        return Outcome("delivered", "; ".join(remarks + ["another copy is waiting"] * waits))
+    if letter:
+        return Outcome("dead", f"{why} (at {rfc3339(letter.dead_ms)})")
+    if evidence.in_outbox:
+        return Outcome("waiting", _held_by(destination))
+    if evidence.ends_with(Fate.DEAD):
+        return Outcome("dead", "it was rejected, but its dead letter was not found")
+    if evidence.ends_with(Fate.PURGED):
+        return Outcome("purged", "an operator discarded it")
+    if skipped and not evidence.receipts:
+        return Outcome("skipped", "the destination was full and has when_full: skip; a replay sends it")
+    if destination and destination.spooled and not evidence.receipts:
+        return Outcome("waiting", f"presumably in a spool, which cannot be searched; {_held_by(destination)}")
+    return Outcome("unknown", "there is no receipt for it, and it is not waiting")
+
+
+def _held_by(destination: DestinationStatus | None) -> str:
+    if destination is None or destination.state == "healthy":
+        return "its turn has not come"
+    cause = f": {destination.last_error}" if destination.last_error else ""
+    return f"the destination is {destination.state}{cause}"
+
+
+def _where_else(status: Status) -> list[str]:
+    notes = []
+    if status.history.since:
+        notes.append(f"the history starts at {status.history.since}")
+    if unrouted := status.inbox.requests + status.inbox.spooled:
+        notes.append(f"it may be in the inbox, which holds {wording.count(unrouted, 'request')}")
+    return notes

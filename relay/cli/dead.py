@@ -1,0 +1,171 @@
+"""`relay dead`."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+import click
+
+from relay.admin import control
+from relay.admin.dead import DeadLetters
+from relay.admin.feeder import Progress
+from relay.admin.wording import count
+from relay.cli import rows
+from relay.cli.invocation import Failure, config_option, say
+from relay.cli.operating import (
+    filter_options,
+    json_option,
+    limit_option,
+    make_filter,
+    operate,
+    options,
+    with_progress,
+)
+from relay.cli.rows import Column, Rows
+from relay.store import Store
+
+_COLUMNS = (
+    rows.time_column("DIED", "dead_at"),
+    Column("DESTINATION", 16, lambda view, _: view.destination, fixed=True),
+    rows.ID,
+    rows.TYPE,
+    Column("REASON", 60, lambda view, _: ": ".join(filter(None, (view.reason, view.reply)))),
+)
+
+_choice_options = options(
+    config_option,
+    click.option("-d", "--destination", metavar="NAME", help="[default: all]"),
+    click.option("--reason", metavar="TEXT", help="Only those whose reason or reply holds TEXT."),
+    click.option("--ref", metavar="REF", help="Only this one event."),
+    filter_options,
+)
+
+
+def _chooser(
+    destination: str | None, reason: str | None, **given: Any
+) -> Callable[[Store], Awaitable[DeadLetters]]:
+    wanted = make_filter(**given)
+    return lambda store: DeadLetters.choose(store, destination, wanted, reason)
+
+
+@click.group()
+def dead() -> None:
+    """List, redrive, export or purge the events that destinations have rejected."""
+
+
+@dead.command("list")
+@_choice_options
+@limit_option
+@json_option
+def list_letters(path: Path, limit: int | None, as_json: bool, **given: Any) -> None:
+    """Show dead letters, with the reason for each."""
+    choose, table = _chooser(**given), Rows(_COLUMNS, as_json=as_json)
+
+    async def show(store: Store) -> None:
+        chosen, more = await choose(store), False
+        if as_json and limit is None:
+            async for views in chosen.everything(store):
+                table.print(views)
+        else:
+            views, more = await chosen.newest(store, limit or rows.TABLE_ROWS)
+            table.print(views[::-1])
+        if more:
+            say(
+                f"These are the newest {table.printed}; {chosen.total:,} are dead. --limit shows more.",
+                err=True,
+            )
+        elif not table.printed:
+            say("No dead letter matches." if chosen.total else "There are no dead letters.", err=True)
+
+    operate(path, show)
+
+
+@dead.command()
+@_choice_options
+def redrive(path: Path, **given: Any) -> None:
+    """Queue dead letters for their destination again. It is safe to interrupt."""
+    choose, progress = _chooser(**given), Progress()
+
+    async def run(store: Store) -> None:
+        await with_progress("Redriving", progress, (await choose(store)).redrive(store, progress))
+
+    operate(path, run)
+    say(f"Redrove {count(progress.events)}.")
+
+
+@dead.command()
+@_choice_options
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), help="A new file. [default: standard output]"
+)
+def export(path: Path, output: Path | None, **given: Any) -> None:
+    """Write dead letters as NDJSON, which `relay replay --from` can read. They stay dead."""
+    choose = _chooser(**given)
+
+    async def write(store: Store) -> int:
+        chosen, written = await choose(store), 0
+        with _whole_file(output) if output else contextlib.nullcontext() as file:
+            async for views in chosen.everything(store):
+                click.echo(rows.json_lines(views), file, nl=False)
+                written += len(views)
+        return written
+
+    say(f"Exported {count(operate(path, write), 'dead letter')}.", err=True)
+
+
+@contextlib.contextmanager
+def _whole_file(path: Path) -> Iterator[TextIO]:
+    """A purge often follows, so an export is private, synced, never partial, and replaces no earlier one."""
+    try:
+        with open(
+            path, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o600)
+        ) as file:
+            try:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            except BaseException:
+                path.unlink()
+                raise
+    except OSError as error:
+        raise Failure(f"cannot write {path}: {error.strerror}") from None
+
+
+@dead.command()
+@_choice_options
+@click.option("--backlog", is_flag=True, help="Also discard all that waits for a removed destination.")
+@click.option("-y", "--yes", is_flag=True, help="Do not ask.")
+def purge(path: Path, backlog: bool, yes: bool, **given: Any) -> None:
+    """Delete dead letters for good."""
+    choose, progress = _chooser(**given), Progress()
+
+    async def survey(store: Store) -> tuple[DeadLetters, int, int]:
+        chosen = await choose(store)
+        waiting = (
+            (await control.removed_destination(store, chosen.whole_destination())).backlog if backlog else 0
+        )
+        return chosen, chosen.total if yes else await chosen.count(store), waiting
+
+    async def delete(store: Store) -> int:
+        discarded = await control.discard_backlog(store, chosen.whole_destination()) if backlog else 0
+        await with_progress("Purging", progress, chosen.purge(store, progress))
+        return discarded
+
+    def amounts(letters: int, events: int) -> str:
+        return count(letters, "dead letter") + f" and a backlog of {count(events)}" * backlog
+
+    chosen, letters, waiting = operate(path, survey)
+    if (letters or waiting) and not yes:
+        _ask(f"Delete {amounts(letters, waiting)} of {chosen.destination or 'all destinations'} for good?")
+    discarded = operate(path, delete) if letters or waiting else 0
+    say(f"Purged {amounts(progress.events, discarded)}.")
+
+
+def _ask(question: str) -> None:
+    try:
+        click.confirm(question, abort=True, err=True)
+    except click.Abort:
+        raise Failure("nothing was purged" + "; pass --yes to confirm" * (not sys.stdin.isatty())) from None

@@ -1,0 +1,144 @@
+"""What the operator's commands share: reaching the store, the filter options, and showing progress."""
+
+import asyncio
+import contextlib
+import sys
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from relay.admin.errors import BadRequestError, ConflictError
+from relay.admin.feeder import Progress
+from relay.admin.filters import Filter
+from relay.admin.wording import count
+from relay.cli.invocation import BadConfiguration, Failure, command_line, load, open_store, say
+from relay.config.load import Needs
+from relay.store import Store, StoreError
+from relay.store.link import RefusedError
+
+_REDRAW_SECONDS = 0.1
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+json_option = click.option("--json", "as_json", is_flag=True, help="One JSON object a line.")
+limit_option = click.option(
+    "-n",
+    "--limit",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Only the newest N. [default: 50 in a table, all with --json]",
+)
+
+
+def options(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    def decorate(command: F) -> F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+match_options = options(
+    click.option("--match", multiple=True, metavar="FIELD=VALUE", help="As in a route, or FIELD!=VALUE."),
+    click.option("--unless", multiple=True, metavar="FIELD=VALUE", help="Leave out if all of these match."),
+)
+filter_options = options(
+    match_options,
+    click.option("--since", metavar="TIME", help="Received at or after: RFC 3339, or an age such as 2h."),
+    click.option("--until", metavar="TIME", help="Received at or before."),
+)
+
+
+@contextlib.contextmanager
+def _refusals() -> Iterator[None]:
+    try:
+        yield
+    except BadRequestError as error:
+        raise BadConfiguration(str(error)) from None
+    except ConflictError as error:
+        raise Failure(str(error)) from None
+
+
+def make_filter(**given: Any) -> Filter:
+    with _refusals():
+        return Filter(**given)
+
+
+def why_unreachable(store: Store, path: Path, error: StoreError) -> str:
+    if isinstance(error, RefusedError):
+        return str(error)
+    if store.config.redis.embedded:
+        return (
+            f"the embedded server in {store.config.data_dir} does not answer. It runs only inside the relay: "
+            f"start `{command_line('run', path)}`, and run this as the same user ({error})"
+        )
+    return f"{str(error).rstrip('.')}. A running ingress keeps events in its spool until Redis answers"
+
+
+def operate(path: Path, operation: Callable[[Store], Awaitable[T]]) -> T:
+    """Run an operation on the relay that `path` configures. None of its secrets are needed."""
+    config = load(path, Needs.NOTHING).config
+
+    async def run() -> T:
+        store = open_store(config)
+        try:
+            return await operation(store)
+        except StoreError as error:
+            raise Failure(why_unreachable(store, path, error)) from None
+        finally:
+            await store.close()
+
+    with _refusals():
+        return asyncio.run(run())
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"warning: {warning}", color="yellow", err=True)
+
+
+async def with_progress(verb: str, progress: Progress, work: Awaitable[None]) -> None:
+    """Draw a bar on a terminal, pass on warnings as they come, and say how far broken-off work got."""
+    task, warned, waits = asyncio.ensure_future(work), 0, set()
+    try:
+        with _bar(verb) as draw:
+            while not task.done():
+                await asyncio.wait([task], timeout=_REDRAW_SECONDS)
+                warn(progress.warnings[warned:])
+                warned = len(progress.warnings)
+                if progress.waiting and progress.waiting not in waits:
+                    waits.add(progress.waiting)
+                    say(progress.waiting, color="yellow", err=True)
+                draw(progress)
+        task.result()
+    except (asyncio.CancelledError, StoreError):
+        task.cancel()
+        await asyncio.wait([task], timeout=1)
+        say(f"Stopped after {count(progress.events)}.", err=True)
+        raise
+
+
+@contextlib.contextmanager
+def _bar(verb: str) -> Iterator[Callable[[Progress], None]]:
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        verb,
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        "{task.description}",
+        bars.TimeElapsedColumn(),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        row = bar.add_task("", total=1)
+        yield lambda progress: bar.update(
+            row, completed=progress.fraction, description=count(progress.events)
+        )

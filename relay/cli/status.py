@@ -1,0 +1,51 @@
+"""`relay status`."""
+
+import asyncio
+import contextlib
+import sys
+from pathlib import Path
+
+import click
+
+from relay.admin.problems import diagnose
+from relay.admin.status import Status
+from relay.cli.invocation import config_option
+from relay.cli.operating import operate, why_unreachable
+from relay.cli.rows import json_lines
+from relay.store import Store, StoreError
+
+_WATCH_SECONDS = 2.0
+
+
+@click.command()
+@config_option
+@click.option("--json", "as_json", is_flag=True, help="One JSON object; with --watch, one a line.")
+@click.option("-w", "--watch", is_flag=True, help="Show it again every two seconds.")
+def status(path: Path, as_json: bool, watch: bool) -> None:
+    """Show whether anything is stuck, and why."""
+
+    async def show(store: Store) -> None:
+        while True:
+            try:
+                found = await diagnose(store)
+                text = json_lines([found]) if as_json else _screen(found)
+            except StoreError as error:
+                if not watch:
+                    raise
+                cause = why_unreachable(store, path, error)
+                text = json_lines([{"error": cause}]) if as_json else _screen(cause)
+            # Home and erase, in the same write as the text, so that the screen does not flicker.
+            redraw = watch and not as_json and sys.stdout.isatty()
+            click.echo("\x1b[H\x1b[J" * redraw + text, nl=False)
+            if not watch:
+                return
+            await asyncio.sleep(_WATCH_SECONDS)
+
+    with contextlib.suppress(KeyboardInterrupt) if watch else contextlib.nullcontext():
+        operate(path, show)
+
+
+def _screen(found: Status | str) -> str:
+    from relay.cli.status_screen import render  # It loads rich, which no other command should wait for.
+
+    return render(found)

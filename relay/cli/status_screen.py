@@ -1,0 +1,114 @@
+"""A status as text: the verdict and the problems first, the figures below."""
+
+import sys
+from collections.abc import Iterable, Iterator
+
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from relay.admin.status import Status
+from relay.admin.wording import count, duration, size
+from relay.events.times import parse_ms
+from relay.logs import inert
+
+_COLORS = {"ok": "green", "healthy": "green", "warning": "yellow", "retrying": "yellow", "paused": "yellow"}
+_VERDICTS = {"ok": "All is well.", "warning": "Something needs a look.", "failing": "Something is failing."}
+_UNWRAPPED = 1000
+
+
+def render(found: Status | str) -> str:
+    """`found` is a status, or the reason why there is none."""
+    console = Console(width=None if sys.stdout.isatty() else _UNWRAPPED, highlight=False)
+    with console.capture() as capture:
+        for part in [_text(found, "red")] if isinstance(found, str) else _parts(found):
+            # The terminal wraps sentences itself, which keeps a command in one piece for copying.
+            console.print(part, soft_wrap=isinstance(part, Text))
+    return "".join(f"{line.rstrip()}\n" for line in capture.get().splitlines())
+
+
+def _text(text: str, style: str = "") -> Text:
+    """`Text` reads no markup."""
+    return Text(inert(text), style)
+
+
+def _colored(word: str) -> Text:
+    return _text(word, _COLORS.get(word, "red"))
+
+
+def _table(titles: str, rows: Iterable[Iterable[str | int | Text]]) -> Table:
+    """A title that starts with `>` heads a column of figures."""
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for title in titles.split(","):
+        table.add_column(title.lstrip(">"), justify="right" if title[0] == ">" else "left", overflow="fold")
+    for row in rows:
+        table.add_row(
+            *(c if isinstance(c, Text) else _text(c if isinstance(c, str) else f"{c:,}") for c in row)
+        )
+    return table
+
+
+def _parts(status: Status) -> Iterator[RenderableType]:
+    def age(time: str | None) -> str:
+        return duration(((parse_ms(status.at) or 0) - (parse_ms(time) or 0)) / 1000)
+
+    def ago(time: str | None) -> str:
+        return f"{age(time)} ago" if time else "never"
+
+    yield _text(_VERDICTS[status.state], f"bold {_COLORS.get(status.state, 'red')}")
+    for problem in status.problems:
+        yield Text.assemble("  ", _colored(problem.level), "  ", _text(problem.text))
+        if problem.advice:
+            yield _text(f"           {problem.advice}")
+    yield ""
+    yield _table(
+        "DESTINATION,STATE,>BACKLOG,>OLDEST,>DELIVERED,>DEAD",
+        (
+            (
+                name,
+                _colored(d.state),
+                d.backlog,
+                duration(d.oldest_seconds) if d.backlog else "-",
+                d.delivered,
+                d.dead,
+            )
+            for name, d in status.destinations.items()
+        ),
+    )
+    yield ""
+    yield _table(
+        "SOURCE,LAST EVENT,>RECEIVED,>ROUTED,>UNROUTED,>REPEATED,>UNPARSED",
+        (
+            (name, ago(s.last_event_at), s.received, s.routed, s.unrouted, s.repeated, s.unparsed)
+            for name, s in status.sources.items()
+        ),
+    )
+    if status.processes:
+        yield ""
+        yield _table(
+            "PROCESS,ROLES,VERSION,STATE,>SPOOL",
+            (
+                (
+                    p.name,
+                    "+".join(p.roles),
+                    p.version,
+                    f"up {age(p.started_at)}" if p.alive else _text(f"gone, seen {ago(p.seen_at)}", "red"),
+                    size(p.spool.bytes) if p.spool.bytes else "empty",
+                )
+                for p in status.processes
+            ),
+        )
+    inbox, memory, history = status.inbox, status.memory, status.history
+    refusals = [f"{r.requests:,} {reason} (last {ago(r.last_at)})" for reason, r in status.refused.items()]
+    facts = {
+        "Inbox": count(inbox.requests, "request")
+        + f", and {inbox.spooled:,} in spools" * bool(inbox.spooled),
+        "Refused": ", ".join(refusals) or "none",
+        "Memory": f"{size(memory.queued)} queued, {size(memory.history)} history, of {size(memory.limit)}",
+        "History": f"{count(history.events)}, back to {history.since} ({age(history.since)})"
+        if history.since
+        else "empty",
+    }
+    yield ""
+    for title, fact in facts.items():
+        yield Text.assemble(_text(f"{title:<9}", "bold"), _text(fact))

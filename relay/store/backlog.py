@@ -1,0 +1,119 @@
+"""An operator's dealings with the inbox and the outboxes: how far behind they are, replays, and purges."""
+
+import contextlib
+from collections.abc import AsyncIterator, Sequence
+
+from relay.events import Event
+from relay.events.times import now_ms
+from relay.store import keys, packs, sifting
+from relay.store.link import Script
+from relay.store.receipts import Fate
+from relay.store.sifting import Sieve
+from relay.store.store import Store
+
+# A partly delivered load rejoins at the back with its age, so the first entry need not be the oldest.
+# Reading a long stream whole would hold up the server: both its ends must do.
+_OLDEST = Script(
+    """
+local oldest
+local function look(command, from, to, entries, bytes)
+  local count = 1
+  while entries > 0 and bytes > 0 do
+    local page = redis.call(command, KEYS[1], from, to, 'COUNT', count)
+    for _, entry in ipairs(page) do
+      local time = tonumber(entry[2][4])
+      if time then oldest = math.min(oldest or time, time) end
+      from, entries, bytes = '(' .. entry[1], entries - 1, bytes - (tonumber(entry[2][8]) or 0)
+    end
+    if #page < count then return true end
+    count = math.min(count * 2, 8)
+  end
+end
+if not look('XRANGE', '-', '+', 500, 1000000) then look('XREVRANGE', '+', '-', 100, 250000) end
+return oldest
+""",
+    "no-writes",
+)
+
+_UNTAKEN = Script(
+    """
+local taken, events = '0-0', 0
+for _, group in ipairs(redis.pcall('XINFO', 'GROUPS', KEYS[1])) do
+  if group[2] == 'workers' then taken = group[8] end
+end
+while events < tonumber(ARGV[1]) do
+  local entry = redis.call('XRANGE', KEYS[1], '(' .. taken, '+', 'COUNT', 1)[1]
+  if not entry then break end
+  taken, events = entry[1], events + (tonumber(entry[2][2]) or 1)
+end
+return events
+""",
+    "no-writes",
+)
+
+_FORGET_SKIPPED = Script(
+    """
+local span = redis.call('HMGET', KEYS[1], ARGV[1], ARGV[2])
+if span[1] and tonumber(span[1]) >= tonumber(ARGV[3]) and tonumber(span[2]) <= tonumber(ARGV[4]) then
+  redis.call('HDEL', KEYS[1], ARGV[1], ARGV[2])
+end
+""",
+    "allow-oom",
+)
+
+
+async def oldest_ms(store: Store, lane: str) -> int | None:
+    """When the event that has waited longest in this lane was queued."""
+    times = [await store.link.run(_OLDEST, [store.keys.of(shard, lane)], []) for shard in store.shards]
+    return min(filter(None, times), default=None)
+
+
+async def untaken(store: Store, shard: int, destination: str, enough: int) -> int:
+    """How many events a new one would have to wait behind. The count stops at `enough`."""
+    return int(await store.link.run(_UNTAKEN, [store.keys.of(shard, keys.outbox(destination))], [enough]))
+
+
+async def add_replayed(
+    store: Store, shard: int, destination: str, events: Sequence[Event], within: float
+) -> None:
+    """Raises FullError, and OutOfMemoryError from a full server."""
+    move = store.move(shard)
+    move.add(keys.outbox(destination), packs.pack_events(events, now_ms()), within=within)
+    move.note(destination, [event.ref for event in events], Fate.WAITING)
+    move.count(f"replayed:{destination}", len(events))
+    await move.commit(admit=True)
+
+
+async def forget_skipped(store: Store, destination: str, since_ms: int, until_ms: int) -> None:
+    """Stop reporting the time in which events were skipped, where a replay has covered all of it."""
+    fields = (f"skipped_from_ms:{destination}", f"skipped_until_ms:{destination}")
+    for shard in store.shards:
+        await store.link.run(_FORGET_SKIPPED, [store.keys.of(shard, "state")], [*fields, since_ms, until_ms])
+
+
+async def waiting(store: Store, destination: str, sieve: Sieve) -> AsyncIterator[Event]:
+    """The wanted events in an outbox. One that rejoins it during the scan may come twice."""
+    lane, start = keys.outbox(destination), sifting.first_id(sieve.since_ms)
+    for shard in store.shards:
+        async for entry in sifting.entries(store, shard, lane, start):
+            with contextlib.suppress(packs.PackError):
+                for _, event in sifting.sift(entry, sieve):
+                    yield event
+
+
+async def discard(store: Store, destination: str) -> int:
+    """Empty an outbox, and have every spool drop what it holds for it. Returns the events from Redis."""
+    lane, discarded = keys.outbox(destination), 0
+    for shard in store.shards:
+        move = store.move(shard)
+        move.latest(f"purged_ms:{destination}", now_ms())
+        await move.commit()
+    for shard in store.shards:
+        async for entry in sifting.entries(store, shard, lane):
+            move = store.move(shard)
+            move.remove(lane, [entry])
+            move.count(f"purged:{destination}", entry.count)
+            with contextlib.suppress(packs.PackError):
+                move.note(destination, [event.ref for event in packs.open_events(entry)], Fate.PURGED)
+            discarded += entry.count * await move.commit()
+    return discarded

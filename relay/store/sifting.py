@@ -1,0 +1,85 @@
+"""What the readers of stored events share: picking events out of packs, and the ends of a stream."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import NamedTuple, Protocol
+
+import msgspec
+
+from relay.events import Event
+from relay.store import packs
+from relay.store.link import Script
+from relay.store.packs import Entry
+from relay.store.store import Store
+
+_CLOCK_SLACK_MS = 60_000
+"""An entry's id is Redis's time, and an event's receipt is the ingress's."""
+_decode_events = msgspec.msgpack.Decoder(list[Event]).decode
+
+_ENDS = Script(
+    """
+local info, fields = redis.pcall('XINFO', 'STREAM', KEYS[1]), {}
+for n = 1, #info, 2 do fields[info[n]] = info[n + 1] end
+return {fields['last-generated-id'] or '0-0', fields['max-deleted-entry-id'] or '0-0'}
+""",
+    "no-writes",
+)
+
+
+class Sieve(Protocol):
+    """Says which events are wanted. Both times are of receipt, and inclusive."""
+
+    since_ms: int
+    until_ms: int
+
+    def may_hold(self, plain: bytes) -> bool:
+        """False only if no wanted event is in this opened pack."""
+
+    def admits(self, event: Event) -> bool:
+        """Whether an event from within the times is wanted."""
+
+
+class Ends(NamedTuple):
+    added: str
+    """The last id that the stream has given out."""
+    deleted: str
+    """The highest id that it has lost."""
+
+
+async def ends(store: Store, shard: int, lane: str) -> Ends:
+    added, deleted = await store.link.run(_ENDS, [store.keys.of(shard, lane)], [])
+    return Ends(added.decode(), deleted.decode())
+
+
+def id_order(entry_id: str) -> tuple[int, int]:
+    """The time at which an entry was added, and its number within that millisecond."""
+    milliseconds, _, number = entry_id.partition("-")
+    return int(milliseconds), int(number or 0)
+
+
+def first_id(since_ms: int) -> str:
+    """No entry before this one holds an event that was received at `since_ms` or later."""
+    return str(max(since_ms - _CLOCK_SLACK_MS, 0))
+
+
+def sift(entry: Entry, sieve: Sieve, floor_ms: int = 0) -> list[tuple[int, Event]]:
+    """The wanted events that are no older than `floor_ms`, with their positions. Raises PackError."""
+    plain = packs.inflate(entry.pack)
+    if not sieve.may_hold(plain):
+        return []
+    try:
+        events = _decode_events(plain)
+    except ValueError as error:
+        raise packs.PackError(f"damaged pack: {error}") from None
+    since, until, admits = max(sieve.since_ms, floor_ms), sieve.until_ms, sieve.admits
+    return [(n, e) for n, e in enumerate(events) if since <= e.received_ms <= until and admits(e)]
+
+
+async def entries(
+    store: Store, shard: int, lane: str, start: str = "-", end: str = "+", *, backwards: bool = False
+) -> AsyncIterator[Entry]:
+    """A stream's entries one by one. An ingress in the same process gets a turn before each."""
+    async for page in store.scan(shard, lane, start, end, backwards=backwards):
+        for entry in page:
+            await asyncio.sleep(0)
+            yield entry
