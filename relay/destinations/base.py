@@ -1,7 +1,7 @@
 """The contract between the delivery engine and a destination."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Generic, TypeVar
 
 import msgspec
@@ -9,7 +9,7 @@ import msgspec
 from relay import metrics
 from relay.config import DestinationSettings
 from relay.destinations.outcomes import Probe, Result
-from relay.events import Event
+from relay.events import Event, Json
 from relay.formats import Formatter, Redactor
 
 S = TypeVar("S", bound=DestinationSettings)
@@ -41,6 +41,17 @@ class Destination(ABC, Generic[S]):
         """A batch's `data`, plus one byte an event, stays within this, unless it is a single event.
         A subclass lowers both limits to those of its vendor."""
         self._redactor = Redactor(settings.redact)
+        self._uncounted = Formatter(settings.format, settings.add)
+
+    def limit_batches(self, *, request_bytes: int, envelope: int = 0, per_event: int = 0) -> None:
+        """Keep a request within the vendor's `request_bytes`, and within `batch.max_bytes`.
+
+        `envelope` and `per_event` are the bytes that `send` adds around the batch and to each record.
+        """
+        room = min(self.max_bytes, request_bytes) - envelope
+        if per_event:
+            self.max_events = max(min(self.max_events, room // 4 // per_event), 1)
+        self.max_bytes = max(room - self.max_events * per_event, 1)
 
     def warn(self, reason: str, events: int = 1) -> None:
         """Count events that pass with a caveat. `reason` is a metric label, so it is a constant."""
@@ -62,6 +73,21 @@ class Destination(ABC, Generic[S]):
         """This event's part of a request."""
         return self.formatter.render(event)
 
+    def fit(self, event: Event, limit: int, wrap: Callable[[bytes], bytes]) -> bytes:
+        """`wrap` of the formatted event, which is shortened until the result is within `limit` bytes."""
+        line = self._uncounted.render(event)
+        if len(line) <= limit and len(data := wrap(line)) <= limit:
+            return data
+        room = min(limit, len(line) - 1)
+        while len(data := wrap(line := self._uncounted.render(event, room))) > limit:
+            room = len(line) * limit // len(data) * 99 // 100
+        self.warn("shortened")
+        return data
+
+    def is_distinct(self, event: Event) -> bool:
+        """Whether another event of this source with the same line can only be a repeat of this one."""
+        return not self._redactor.active and event.id() is not None
+
     @abstractmethod
     async def send(self, records: Sequence[Record]) -> Result | list[Result]:
         """Return one result for the batch, or one for each record in order.
@@ -75,6 +101,11 @@ class Destination(ABC, Generic[S]):
 
     async def close(self) -> None:
         """Release connections and files."""
+
+
+def as_text(value: Json) -> str:
+    """A field whose type varies between events, for a destination that fixes one type."""
+    return value if type(value) is str else msgspec.json.encode(value).decode()
 
 
 def ndjson(records: Sequence[Record]) -> bytes:

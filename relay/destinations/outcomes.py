@@ -63,5 +63,17 @@ class Probe(msgspec.Struct, frozen=True):
     detail: str
 
     @classmethod
+    def of(cls, result: Result, detail: str) -> "Probe":
+        """`ok` with `detail` if the request that stood for a batch was delivered, else failed."""
+        return cls("ok", detail) if result.outcome is Outcome.DELIVERED else cls.failed(result)
+
+    @classmethod
+    def of_empty_request(cls, result: Result) -> "Probe":
+        """For a destination that does not document how it answers a request without events."""
+        if result.outcome in (Outcome.SPLIT, Outcome.REJECTED):
+            return cls("unknown", f"reachable, but cannot tell more from an empty request: {result.cause}")
+        return cls.of(result, "an empty request is accepted")
+
+    @classmethod
     def failed(cls, result: Result) -> "Probe":
         return cls("failed", f"{result.cause}; {result.advice}" if result.advice else result.cause)

@@ -1,14 +1,13 @@
 """Standard output, with one event a line."""
 
-import asyncio
 import os
 import threading
 from collections.abc import Sequence
-from concurrent.futures import Future
 
 from relay.config import DestinationSettings
 from relay.destinations.base import Destination, Record, ndjson
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result
+from relay.destinations.threads import in_own_thread
 from relay.events import Event
 from relay.logs import inert
 from relay.store.disk import write_all
@@ -31,12 +30,7 @@ class StdoutDestination(Destination[DestinationSettings]):
         return line
 
     async def send(self, records: Sequence[Record]) -> Result:
-        # A thread of its own: a reader that stalls must hold up neither the shared pool nor the exit.
-        written: Future[Result] = Future()
-        written.set_running_or_notify_cancel()
-        data = ndjson(records)
-        threading.Thread(target=lambda: written.set_result(_write(data)), daemon=True).start()
-        return await asyncio.wrap_future(written)
+        return await in_own_thread(lambda: _write(ndjson(records)))
 
     async def probe(self) -> Probe:
         return Probe("ok", "writes to standard output")

@@ -13,7 +13,7 @@ from typing import Literal, TypeVar
 
 import aiohttp
 import msgspec
-from multidict import CIMultiDict
+from multidict import CIMultiDict, MultiMapping
 from yarl import URL
 
 from relay import __version__
@@ -22,7 +22,7 @@ from relay.config.schema import ClientTls
 from relay.config.values import remember_login
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import DELIVERED, Outcome, Result, SendError
-from relay.events import Json
+from relay.events import JsonObject
 from relay.logs import describe
 
 MAX_REPLY_BYTES = 4 * 1024 * 1024
@@ -62,7 +62,7 @@ class LoginSettings(WebSettings, kw_only=True, frozen=True):
 @dataclass(frozen=True)
 class Reply:
     status: int
-    headers: Mapping[str, str]
+    headers: MultiMapping[str]
     body: bytes
     whole: bool = True
     """False if the body ran past MAX_REPLY_BYTES or the timeout, or broke off."""
@@ -71,10 +71,13 @@ class Reply:
     def text(self) -> str:
         return self.body.decode(errors="replace")
 
-    def json(self) -> Json:
-        """The parsed body, or None."""
+    def fields(self) -> JsonObject:
+        """The body's fields; none unless it is a JSON object."""
+        return self._object() or {}
+
+    def _object(self) -> JsonObject | None:
         try:
-            return msgspec.json.decode(self.body)
+            return msgspec.json.decode(self.body, type=dict)
         except (ValueError, RecursionError):
             return None
 
@@ -82,6 +85,22 @@ class Reply:
         """A result that quotes this reply and carries its `Retry-After`."""
         wait = _retry_after(self.headers.get("Retry-After"))
         return Result(outcome, reason or f"HTTP {self.status}", advice, self.text, wait)
+
+    def classify_from(self, vendor: str, *, genuine: bool | None = None) -> Result:
+        """Like `classify`, but a 2xx counts only if its body is `genuine`: a login page says 200 too.
+
+        By default that is an empty body, or a JSON object that names no error.
+        """
+        result = self.classify()
+        if result.outcome is not Outcome.DELIVERED:
+            return result
+        if genuine is None:
+            fields = self._object() if self.body.strip() else {}
+            genuine = fields is not None and not (fields.get("error") or fields.get("errors"))
+        if genuine:
+            return result
+        advice = "check the address, and any proxy or login page in front of it"
+        return self.result(Outcome.MISCONFIGURED, advice, f"HTTP {self.status}, but not as {vendor} answers")
 
     def classify(self) -> Result:
         """The outcome that the status alone implies."""
@@ -115,7 +134,7 @@ class WebDestination(Destination[W]):
 
     async def post(self, url: str, body: bytes, headers: Mapping[str, str]) -> Reply:
         """Send `body` to the destination, compressed as configured."""
-        if self.settings.compression == "gzip":
+        if body and self.settings.compression == "gzip":
             headers = {**headers, "Content-Encoding": "gzip"}
             body = await compress(body)
         return await self.request("POST", url, headers, body)
@@ -123,7 +142,7 @@ class WebDestination(Destination[W]):
     async def request(
         self,
         method: str,
-        url: str,
+        url: str | URL,
         headers: Mapping[str, str],
         body: bytes | None = None,
         *,

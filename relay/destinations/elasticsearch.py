@@ -1,0 +1,141 @@
+"""Elasticsearch and OpenSearch, through the bulk API. The target is an index, an alias or a data stream."""
+
+import base64
+import hashlib
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import msgspec
+from yarl import URL
+
+from relay import secrets
+from relay.config import PositiveDuration, Secret, SettingError, Text, Url
+from relay.destinations.base import Record, ndjson
+from relay.destinations.elasticsearch_documents import Documents
+from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result
+from relay.destinations.settings import JSON_FORMATS, EventSize
+from relay.destinations.web import MAX_REPLY_BYTES, LoginSettings, WebDestination, endpoint
+from relay.events import Event, Json
+
+_REQUEST_BYTES = 100_000_000
+_MOST_EVENTS = 5000  # The reply has an item for each, and is read only up to MAX_REPLY_BYTES.
+_INDEX = re.compile(r'[^-_+A-Z\\/*?"<>|,#:\s][^A-Z\\/*?"<>|,#:\s]*|<.+>')
+# These come with status 400, like a bad document, but no document would pass.
+_ABOUT_THE_INDEX = re.compile(
+    "index_closed_exception|invalid_index_name_exception|validation_exception|cluster_block_exception"
+    "|illegal_argument_exception: (no write index|pipeline with id)"
+)
+
+_encode = msgspec.json.encode
+
+
+class ElasticsearchSettings(LoginSettings, kw_only=True, frozen=True):
+    FORMATS = JSON_FORMATS
+
+    url: Url
+    index: Text
+    api_key: Secret | None = None
+    """As Kibana shows it, encoded, or as `id:key`."""
+    timeout: PositiveDuration = 90.0
+    """The server itself waits up to a minute for a shard."""
+    max_event_bytes: EventSize = 999_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.api_key and self.username:
+            raise SettingError("api_key", "give either this or 'username', not both")
+        if not _INDEX.fullmatch(self.index):
+            raise SettingError(
+                "index", "is not an index name: use lower-case letters, digits, '-', '_' and '.'"
+            )
+
+
+class ElasticsearchDestination(WebDestination[ElasticsearchSettings]):
+    Settings = ElasticsearchSettings
+
+    def __init__(self, name: str, settings: ElasticsearchSettings) -> None:
+        super().__init__(name, settings)
+        self.limit_batches(request_bytes=_REQUEST_BYTES)
+        self.max_events = min(self.max_events, _MOST_EVENTS)
+        self._url = endpoint(settings.url, "_bulk")
+        self._headers = {}
+        if key := settings.api_key:
+            if ":" in key:
+                secrets.remember(key := base64.b64encode(key.encode()).decode())
+            self._headers["Authorization"] = f"ApiKey {key}"
+
+    @cached_property
+    def _documents(self) -> Documents:
+        return Documents(self.formatter)
+
+    def encode(self, event: Event) -> bytes:
+        action = _encode({"create": {"_index": self.settings.index, "_id": self._id(event)}})
+        document = self.fit(
+            event, self.settings.max_event_bytes, lambda line: self._documents.write(event, line)
+        )
+        return b"%b\n%b" % (action, document)
+
+    def preview(self, event: Event) -> str:
+        return super().preview(event).partition("\n")[2]
+
+    async def send(self, records: Sequence[Record]) -> Result | list[Result]:
+        reply = await self.post(
+            self._url, ndjson(records), self._headers | {"Content-Type": "application/x-ndjson"}
+        )
+        if reply.status == 200 and len(reply.body) > MAX_REPLY_BYTES and len(records) > 1:
+            return reply.result(Outcome.SPLIT)
+        items = reply.fields().get("items")
+        listed = items if type(items) is list else []
+        result = reply.classify_from("Elasticsearch", genuine=len(listed) == len(records))
+        if result.outcome is not Outcome.DELIVERED:
+            return result
+        results = [self._classify(item) for item in listed]
+        return DELIVERED if all(each is DELIVERED for each in results) else results
+
+    async def probe(self) -> Probe:
+        index, url = self.settings.index, URL(self._url)
+        root = url.with_path(url.path.removesuffix("/_bulk").removesuffix(f"/{index}") + "/")
+        reply = await self.request("GET", root, self._headers)
+        # A 403 only says that the credential lacks the right to monitor, which it does not need.
+        result = reply.classify_from("Elasticsearch", genuine="version" in reply.fields())
+        if result.outcome is not Outcome.DELIVERED and reply.status != 403:
+            return Probe.failed(result)
+        question = _encode({"index": [{"names": [index], "privileges": ["create_doc"]}]})
+        headers = self._headers | {"Content-Type": "application/json"}
+        reply = await self.request("GET", root / "_security/user/_has_privileges", headers, question)
+        match reply.fields().get("has_all_requested"):
+            case True:
+                return Probe("ok", f"the credential may write to '{index}'")
+            case False:
+                return Probe("failed", f"the credential lacks the privilege create_doc on '{index}'")
+        return Probe("unknown", f"reachable; cannot tell whether the relay may write to '{index}'")
+
+    def _id(self, event: Event) -> str:
+        """A 409 counts as delivered, so two events must never share this."""
+        own = b"" if self.is_distinct(event) else event.ref.to_bytes(8)
+        digest = hashlib.sha256(_encode([event.source, event.type, own]) + event.line).digest()
+        return base64.urlsafe_b64encode(digest[:24]).decode()
+
+    def _classify(self, item: Json) -> Result:
+        match item:
+            case {"create": {"status": 200 | 201, **rest}}:
+                if rest.get("failure_store") == "used":
+                    self.warn("failure_store")
+                return DELIVERED
+            case {"create": {"status": 409}}:
+                return DELIVERED
+            case {"create": {"status": int(status), **rest}}:
+                error = rest.get("error")
+            case _:
+                advice = "check what answers at 'url'"
+                return Result(Outcome.MISCONFIGURED, "an item has no status", advice, _encode(item).decode())
+        said = f"{error.get('type')}: {error.get('reason')}" if type(error) is dict else str(error)
+        reason = f"item status {status}"
+        if status in (408, 429) or status >= 500:
+            return Result(Outcome.RETRY, reason, "the cluster is busy or full; the relay keeps trying", said)
+        if status in (400, 413) and not _ABOUT_THE_INDEX.match(said):
+            return Result(Outcome.REJECTED, reason, reply=said)
+        return Result(
+            Outcome.MISCONFIGURED, reason, "check 'index', its state and the credential's rights", said
+        )

@@ -1,0 +1,200 @@
+"""An archive in Amazon S3 or a compatible store: gzip NDJSON objects, by date."""
+
+import base64
+import gzip
+import hashlib
+import os
+import re
+from collections.abc import Sequence
+from typing import Any, Literal
+from urllib.parse import quote
+
+from yarl import URL
+
+from relay import secrets
+from relay.config import Batch, Count, PositiveDuration, Secret, SettingError, Text, Url
+from relay.destinations.base import Record, ndjson
+from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError
+from relay.destinations.settings import JSON_FORMATS, require_extra
+from relay.destinations.threads import in_own_thread
+from relay.destinations.timed import DAY_MS
+from relay.destinations.web import Reply, WebDestination, WebSettings, endpoint
+from relay.events.times import rfc3339
+from relay.logs import describe
+
+_OBJECT_BYTES = 1_000_000_000  # An object is held in memory, so this stays well below S3's 5 GB.
+_LONGEST_PREFIX_BYTES = 900
+_CODE = re.compile(r"<Code>(\w+)</Code>")
+_PASSING = ("RequestTimeout", "BadDigest", "IncompleteBody", "OperationAborted", "ConditionalRequestConflict")
+_EXPIRED = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken", "InvalidAccessKeyId")
+_ADVICE = {
+    "AccessDenied": "allow s3:PutObject on the bucket and prefix",
+    "NoSuchBucket": "check 'bucket'",
+    "RequestTimeTooSkewed": "check this machine's clock",
+    "SignatureDoesNotMatch": "check 'secret_access_key'",
+    **dict.fromkeys(("PermanentRedirect", "AuthorizationHeaderMalformed"), "check 'region'"),
+    **dict.fromkeys(_EXPIRED, "the AWS credentials are unknown or have expired"),
+}
+_WHERE_CREDENTIALS = (
+    "set 'access_key_id' and 'secret_access_key' or AWS's environment variables,"
+    " or 'instance_role: true' on EC2, ECS or EKS"
+)
+
+
+class S3Settings(WebSettings, kw_only=True, frozen=True):
+    FORMATS = JSON_FORMATS
+
+    bucket: Text
+    prefix: str = ""
+    region: Text | None = None
+    endpoint: Url | None = None
+    addressing: Literal["auto", "path", "virtual"] = "auto"
+    access_key_id: Text | None = None
+    secret_access_key: Secret | None = None
+    session_token: Secret | None = None
+    instance_role: bool = False
+    """Whether the platform's metadata service may be asked for credentials."""
+    compression: Literal["gzip"] = "gzip"
+    batch: Batch = Batch(max_events=50_000, max_bytes=32_000_000, max_wait=60.0)
+    timeout: PositiveDuration = 120.0
+    concurrency: Count = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_extra("s3", "botocore")
+        if not re.fullmatch(r"[A-Za-z0-9][\w.-]*", self.bucket, re.ASCII):
+            raise SettingError("bucket", "expected the bucket's name alone; a folder goes in 'prefix'")
+        if {".", ".."} & set(self.prefix.split("/")) or len(self.prefix.encode()) > _LONGEST_PREFIX_BYTES:
+            raise SettingError("prefix", f"cannot hold '.' or '..', or exceed {_LONGEST_PREFIX_BYTES} bytes")
+        if (self.access_key_id is None) != (self.secret_access_key is None):
+            raise ValueError("give both 'access_key_id' and 'secret_access_key', or neither")
+        if self.session_token and not self.access_key_id:
+            raise SettingError("session_token", "needs 'access_key_id' too")
+
+
+class S3Destination(WebDestination[S3Settings]):
+    """botocore finds the credentials and signs. The relay's own client sends, so no chunked checksums."""
+
+    Settings = S3Settings
+
+    def __init__(self, name: str, settings: S3Settings) -> None:
+        super().__init__(name, settings)
+        self.limit_batches(request_bytes=_OBJECT_BYTES)
+        ambient = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+        self._region = settings.region or ambient or "us-east-1"
+        self._bucket_url = _bucket_url(settings, self._region)
+        self._prefix = "".join(f"{part}/" for part in settings.prefix.split("/") if part)
+        self._credentials: Any = None
+
+    async def send(self, records: Sequence[Record]) -> Result:
+        """One result for all the days of a batch, so that a retry writes the same objects again."""
+        for key, body, md5 in await in_own_thread(lambda: _objects(records)):
+            headers = {"Content-Type": "application/gzip", "Content-MD5": md5, **self.settings.headers}
+            reply = await self._signed("PUT", f"/{quote(self._prefix + key)}", headers, body)
+            if (result := self._classify(reply, genuine=not reply.body.strip())) is not DELIVERED:
+                return result
+        return DELIVERED
+
+    async def probe(self) -> Probe:
+        """A listing, since the errors of HeadBucket do not tell a wrong key from a missing right."""
+        reply = await self._signed(
+            "GET", f"?list-type=2&max-keys=1&prefix={quote(self._prefix, safe='')}", {}
+        )
+        if _code(reply) == "AccessDenied":
+            return Probe(
+                "unknown", "the credentials may not list the bucket; cannot tell whether they may write"
+            )
+        result = self._classify(reply, genuine="ListBucketResult" in reply.text)
+        return Probe.of(
+            result, "the credentials can list the bucket; only an object can show that they may write"
+        )
+
+    async def _signed(
+        self, method: str, rest: str, headers: dict[str, str], body: bytes | None = None
+    ) -> Reply:
+        url = URL(self._bucket_url + rest, encoded=True)
+        signed = await in_own_thread(lambda: self._sign(method, str(url), headers, body))
+        return await self.request(method, url, signed, body, own=False)
+
+    def _sign(self, method: str, url: str, headers: dict[str, str], body: bytes | None) -> dict[str, str]:
+        from botocore.auth import S3SigV4Auth
+        from botocore.awsrequest import AWSRequest
+        from botocore.exceptions import BotoCoreError, ClientError
+
+        try:
+            credentials = self._credentials = self._credentials or self._find_credentials()
+            current = credentials.get_frozen_credentials()  # Renews those that are about to expire.
+        except (BotoCoreError, ClientError, OSError) as error:
+            reason = f"no AWS credentials: {describe(error)}"
+            raise SendError(Result(Outcome.MISCONFIGURED, reason, _WHERE_CREDENTIALS)) from None
+        for secret in (current.secret_key, current.token or ""):
+            secrets.remember(secret, temporary=True)
+        request = AWSRequest(method, url, headers, body)
+        S3SigV4Auth(current, "s3", self._region).add_auth(request)
+        return dict(request.headers)
+
+    def _find_credentials(self) -> Any:
+        from botocore.credentials import Credentials
+        from botocore.exceptions import NoCredentialsError
+        from botocore.session import Session
+
+        settings = self.settings
+        if settings.access_key_id:
+            return Credentials(settings.access_key_id, settings.secret_access_key, settings.session_token)
+        session = Session()
+        session.set_config_variable("region", self._region)
+        if not settings.instance_role:
+            for provider in ("container-role", "iam-role"):
+                session.get_component("credential_provider").remove(provider)
+        if (credentials := session.get_credentials()) is None:
+            raise NoCredentialsError
+        return credentials
+
+    def _classify(self, reply: Reply, *, genuine: bool) -> Result:
+        code, result = _code(reply), reply.classify_from("S3", genuine=genuine)
+        if code in _EXPIRED:
+            self._credentials = None  # A credentials file may hold newer ones by now.
+        if code in _PASSING:
+            return reply.result(Outcome.RETRY, "the upload was interrupted; the relay keeps trying")
+        if code == "EntityTooLarge":
+            return reply.result(Outcome.SPLIT)
+        # A store does not read the events, so its 400 is never about one of them.
+        if code in _ADVICE or reply.status in (400, 422):
+            return reply.result(Outcome.MISCONFIGURED, _ADVICE.get(code, "check the destination's settings"))
+        return result
+
+
+def _code(reply: Reply) -> str:
+    found = _CODE.search(reply.text) if reply.status >= 300 else None
+    return found[1] if found else ""
+
+
+def _bucket_url(settings: S3Settings, region: str) -> str:
+    domain = "amazonaws.com.cn" if region.startswith("cn-") else "amazonaws.com"
+    url, bucket = URL(settings.endpoint or f"https://s3.{region}.{domain}").with_query(None), settings.bucket
+    if (url.host or "").startswith(f"{bucket}.s3"):
+        return str(url).rstrip("/")
+    # A dot in the name would not match the wildcard in Amazon's certificate.
+    usual = settings.endpoint is None and re.fullmatch("[a-z0-9-]+", bucket)
+    if settings.addressing == "virtual" or (settings.addressing == "auto" and usual):
+        return str(url.with_host(f"{bucket}.{url.host}")).rstrip("/")
+    return endpoint(str(url), bucket)
+
+
+def _objects(records: Sequence[Record]) -> list[tuple[str, bytes, str]]:
+    """The key, bytes and MD5 of one object for each day. All three depend on the records alone."""
+    days: dict[int, list[Record]] = {}
+    for record in records:
+        days.setdefault(record.event.created_ms() // DAY_MS, []).append(record)
+    objects = []
+    for same_day in days.values():
+        text = ndjson(same_day)
+        # With the refs, events that are equal byte for byte do not overwrite each other.
+        digest = hashlib.sha256(b"".join([record.event.ref.to_bytes(8) for record in same_day]))
+        digest.update(text)
+        first = rfc3339(same_day[0].event.created_ms())
+        name = f"{re.sub('[-:]', '', first[:19])}Z-{digest.hexdigest()[:32]}.ndjson.gz"
+        body = gzip.compress(text, 6, mtime=0)
+        md5 = base64.b64encode(hashlib.md5(body, usedforsecurity=False).digest()).decode()
+        objects.append((f"{first[:10].replace('-', '/')}/{name}", body, md5))
+    return objects

@@ -1,0 +1,120 @@
+"""Microsoft Sentinel, through Azure Monitor's Logs Ingestion API. deploy/sentinel declares the columns."""
+
+from collections.abc import Sequence
+from typing import Literal
+from urllib.parse import quote, quote_plus
+
+import msgspec
+from yarl import URL
+
+from relay import secrets
+from relay.config import Secret, SettingError, Text, Url
+from relay.destinations.base import Record, as_text
+from relay.destinations.oauth import AccessToken
+from relay.destinations.outcomes import Outcome, Probe, Result
+from relay.destinations.settings import JSON_FORMATS
+from relay.destinations.timed import HOUR_MS, TimedDestination, stamped_array
+from relay.destinations.web import WebSettings, endpoint
+from relay.events import Event, JsonObject
+from relay.events.times import rfc3339
+from relay.formats.shortening import clip
+
+_CLOUDS = {
+    "public": ("https://login.microsoftonline.com", "https://monitor.azure.com/.default"),
+    "us_government": ("https://login.microsoftonline.us", "https://monitor.azure.us/.default"),
+    "china": ("https://login.chinacloudapi.cn", "https://monitor.azure.cn/.default"),
+}
+_REQUEST_BYTES = 1_000_000
+_FIELD_BYTES = 64_000
+_COLUMN_BYTES = 8000
+_HEAD = b'{"TimeGenerated":"%b",'
+_COLUMNS = {
+    "id": "EventId",  # Azure reserves `id`.
+    "author_id": "AuthorId",
+    "author_name": "AuthorName",
+    "ip_address": "IpAddress",
+    "entity_id": "EntityId",
+    "entity_type": "EntityType",
+    "entity_path": "EntityPath",
+    "target_id": "TargetId",
+    "target_type": "TargetType",
+    "target_details": "TargetDetails",
+}
+_ADVICE = {
+    401: "check that 'cloud' is the one that 'endpoint' is in",
+    403: "give the application the role Monitoring Metrics Publisher on the rule",
+    404: "check 'endpoint', and that 'rule' is the rule's immutable id",
+}
+
+
+class SentinelSettings(WebSettings, kw_only=True, frozen=True):
+    FORMATS = JSON_FORMATS
+
+    endpoint: Url
+    rule: Text
+    stream: Text = "Custom-GitLabAudit_CL"
+    tenant_id: Text
+    client_id: Text
+    client_secret: Secret
+    cloud: Literal["public", "us_government", "china"] = "public"
+    authority: Url | None = None
+    scope: Text | None = None
+    compression: Literal["none", "gzip"] = "gzip"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.rule.startswith("dcr-"):
+            raise SettingError("rule", "expected the rule's immutable id, which starts with 'dcr-'")
+        secrets.remember(quote_plus(self.client_secret))
+
+
+class SentinelDestination(TimedDestination[SentinelSettings]):
+    Settings = SentinelSettings
+    past_ms, future_ms = 47 * HOUR_MS, 23 * HOUR_MS
+
+    def __init__(self, name: str, settings: SentinelSettings) -> None:
+        super().__init__(name, settings)
+        self.limit_batches(request_bytes=_REQUEST_BYTES, envelope=1, per_event=len(_HEAD) + len(rfc3339(0)))
+        path = f"dataCollectionRules/{quote(settings.rule)}/streams/{quote(settings.stream)}"
+        url = URL(endpoint(settings.endpoint, path))
+        self._url = str(url.with_query({"api-version": "2023-01-01", **url.query}))
+        authority, scope = _CLOUDS[settings.cloud]
+        self._scope = settings.scope or scope
+        token_url = endpoint(
+            settings.authority or authority, f"{quote(settings.tenant_id)}/oauth2/v2.0/token"
+        )
+        advice = "check 'tenant_id', 'client_id' and 'cloud', and whether 'client_secret' has expired"
+        self._token = AccessToken(self, token_url, self._grant, advice)
+
+    def encode(self, event: Event) -> bytes:
+        fields = event.fields()
+        row: JsonObject = {
+            "EventTime": rfc3339(event.created_ms()),
+            "EventType": clip(event.type, _COLUMN_BYTES),
+            "SourceName": event.source,
+        }
+        for key, column in _COLUMNS.items():
+            if (value := fields.get(key)) is not None:
+                row[column] = clip(as_text(value), _COLUMN_BYTES)
+        row["AuditEvent"] = msgspec.Raw(self.formatter.render(event, _FIELD_BYTES))
+        return msgspec.json.encode(row)
+
+    async def send_at(self, records: Sequence[Record], times: list[int]) -> Result:
+        body = stamped_array(_HEAD, [rfc3339(time).encode() for time in times], records)
+        reply = await self._token.authorize(lambda headers: self.post(self._url, body, headers))
+        if reply.status == 400 and "InvalidStream" in reply.text:
+            return reply.result(Outcome.MISCONFIGURED, "check that the rule declares 'stream'")
+        if reply.status in _ADVICE:
+            return reply.result(Outcome.MISCONFIGURED, _ADVICE[reply.status])
+        return reply.classify_from("Azure Monitor")
+
+    async def probe(self) -> Probe:
+        return Probe.of(await self.send_at([], []), "the application may write to the rule")
+
+    async def _grant(self) -> dict[str, str]:
+        return {
+            "grant_type": "client_credentials",
+            "client_id": self.settings.client_id,
+            "client_secret": self.settings.client_secret,
+            "scope": self._scope,
+        }

@@ -1,0 +1,63 @@
+"""A Sumo Logic HTTP source."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from yarl import URL
+
+from relay.config import Secret, SecretUrl, Text
+from relay.destinations.base import Record
+from relay.destinations.outcomes import Outcome, Probe, Result
+from relay.destinations.timed import DAY_MS, TimedDestination
+from relay.destinations.web import WebSettings, endpoint
+from relay.events import Event
+from relay.events.times import rfc3339
+
+_REQUEST_BYTES = 1_000_000
+_MESSAGE_BYTES = 64_000
+_STAMP_BYTES = 27
+
+
+class SumoSettings(WebSettings, kw_only=True, frozen=True):
+    url: SecretUrl
+    token: Secret | None = None
+    """For a source whose address holds no secret."""
+    category: Text | None = None
+    compression: Literal["none", "gzip"] = "gzip"
+
+
+class SumoDestination(TimedDestination[SumoSettings]):
+    Settings = SumoSettings
+    past_ms, future_ms = 364 * DAY_MS, DAY_MS
+
+    def __init__(self, name: str, settings: SumoSettings) -> None:
+        super().__init__(name, settings)
+        self.limit_batches(request_bytes=_REQUEST_BYTES, per_event=_STAMP_BYTES)
+        bare = URL(settings.url).path == "/"
+        self._url = endpoint(settings.url, "receiver/v1/http") if bare else settings.url
+        optional = {"X-Sumo-Token": settings.token, "X-Sumo-Category": settings.category}
+        self._headers = {key: value for key, value in optional.items() if value}
+        self._headers["Content-Type"] = "text/plain; charset=utf-8"
+
+    def encode(self, event: Event) -> bytes:
+        return self.formatter.render(event, _MESSAGE_BYTES - _STAMP_BYTES)
+
+    def preview(self, event: Event) -> str:
+        record = self.record(event)
+        return self._line(record.data, record.event.created_ms()).decode().rstrip("\n")
+
+    async def send_at(self, records: Sequence[Record], times: list[int]) -> Result:
+        body = b"".join([self._line(record.data, time) for record, time in zip(records, times, strict=True)])
+        reply = await self.post(self._url, body, self._headers)
+        if reply.status in (401, 403, 404):
+            return reply.result(Outcome.MISCONFIGURED, "copy the source's current address to 'url'")
+        return reply.classify_from("Sumo Logic")
+
+    async def probe(self) -> Probe:
+        return Probe.of_empty_request(await self.send_at([], []))
+
+    def _line(self, data: bytes, time: int) -> bytes:
+        """Sumo Logic takes the leftmost time in a line, which could else be a token's expiry date."""
+        if not self.formatter.is_json:
+            return b"%b %b\n" % (rfc3339(time).encode(), data)
+        return b'{"timestamp":%d%b%b\n' % (time, b"," if b'"' in data else b"", data[1:])
