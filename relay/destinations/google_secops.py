@@ -28,7 +28,7 @@ _REQUEST_BYTES = 4_000_000
 _LOG_BYTES = 1_000_000
 _SCOPE = "https://www.googleapis.com/auth/cloud-platform"
 _ASSERTION_SECONDS = 3600
-_ABOUT_A_SETTING = re.compile(r"log[ _]?type|forwarder", re.IGNORECASE)
+_ABOUT_A_SETTING = re.compile(r"log[ _]?type(?!s/)|forwarder", re.IGNORECASE)
 _CHECK_THE_KEY = "check that the key in 'service_account' still exists, and this machine's clock"
 _ADVICE = {
     403: "give the service account the permission chronicle.logs.import",

@@ -130,6 +130,7 @@ class WebDestination(Destination[W]):
     def __init__(self, name: str, settings: W) -> None:
         super().__init__(name, settings)
         self._session: aiohttp.ClientSession | None = None
+        self._context: ssl.SSLContext | None = None
         self._proxies: dict[str | None, str | None] = {}
 
     async def post(self, url: str, body: bytes, headers: Mapping[str, str]) -> Reply:
@@ -157,6 +158,11 @@ class WebDestination(Destination[W]):
         if own:
             all_headers.update(self._login(target))
             all_headers.update(self.settings.headers)
+        proxy = self._proxy(target)
+        if self._context is None and (target.scheme == "https" or (proxy or "").startswith("https:")):
+            # Reading the system's CAs takes tens of milliseconds.
+            context = await asyncio.to_thread(self.settings.tls.context)
+            self._context = self._context or context
         try:
             async with self._connect().request(
                 method,
@@ -164,7 +170,8 @@ class WebDestination(Destination[W]):
                 data=body and aiohttp.BytesPayload(body),
                 headers=all_headers,
                 allow_redirects=False,
-                proxy=self._proxy(target),
+                proxy=proxy,
+                ssl=self._context or True,
             ) as response:
                 return await _read(response)
         except (aiohttp.ClientError, OSError) as error:
@@ -187,7 +194,7 @@ class WebDestination(Destination[W]):
     def _connect(self) -> aiohttp.ClientSession:
         if self._session is None:
             self._session = aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(ssl=self.settings.tls.context(), limit=0),
+                connector=aiohttp.TCPConnector(limit=0),
                 timeout=aiohttp.ClientTimeout(total=self.settings.timeout),
                 cookie_jar=aiohttp.DummyCookieJar(),
             )
