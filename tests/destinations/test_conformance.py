@@ -1,0 +1,161 @@
+"""What every type promises, through the real engine. One relay carries all the types in each scenario."""
+
+import json
+
+import pytest
+
+from relay import destinations
+from tests.destinations.calls import aged
+from tests.destinations.standins import STAND_INS
+from tests.destinations.standins.base import DAY, HOUR, POISON, millis, now
+from tests.harness.events import ids
+from tests.harness.relay import FAST
+from tests.harness.waiting import until
+
+
+@pytest.fixture
+def fleet(make_stand_in):
+    return {kind: make_stand_in(kind) for kind in STAND_INS}
+
+
+@pytest.fixture
+def relay_to(make_relay, fleet):
+    def make(*, start=True, **changes):
+        configured = {
+            kind: {"type": kind, **each.settings(), **FAST, **changes} for kind, each in fleet.items()
+        }
+        return make_relay(start=start, destinations=configured, log={"level": "debug"})
+
+    return make
+
+
+def wait_for_all(fleet, sent):
+    def lacking():
+        return {kind: len(each.stored) for kind, each in fleet.items() if not set(ids(sent)) <= set(each.ids)}
+
+    until(lambda: not lacking(), lambda: f"{len(sent)} events at {lacking()}", 60)
+    assert {kind: each.ids for kind, each in fleet.items()} == dict.fromkeys(fleet, ids(sent))
+
+
+def wait_for_failures(relay, fleet, outcome):
+    def silent():
+        failures = relay.logged("delivery_failed")
+        return fleet.keys() - {line["destination"] for line in failures if line["outcome"] == outcome}
+
+    until(lambda: not silent(), lambda: f"'{outcome}' from {silent()}")
+
+
+def assert_no_secret(fleet, *texts):
+    shown = [secret for each in fleet.values() for secret in each.secrets if any(secret in t for t in texts)]
+    assert not shown
+
+
+def test_every_type_that_leaves_the_machine_has_a_stand_in():
+    assert destinations.TYPES.keys() - STAND_INS.keys() == {"file", "stdout"}
+
+
+def test_events_wait_out_an_outage_and_arrive_with_their_own_time(relay_to, fleet):
+    for each in fleet.values():
+        each.stop()
+    relay, sent = relay_to(), [aged(60_000 + n, author_name="Zoë \n|=\t 山田") for n in range(20)]
+    relay.send(sent)
+    wait_for_failures(relay, fleet, "retry")
+    for each in fleet.values():
+        each.start()
+    wait_for_all(fleet, sent)
+    for kind, each in fleet.items():
+        for time, event in each.stored:
+            assert time in (None, millis(event["created_at"])), kind
+            assert event["author_name"] == sent[0]["author_name"], kind
+
+
+def test_a_refused_credential_keeps_the_events_says_what_to_fix_and_is_never_shown(relay_to, fleet):
+    for each in fleet.values():
+        each.refusing = True
+    relay, sent = relay_to(), [aged() for _ in range(5)]
+    relay.send(sent)
+    wait_for_failures(relay, fleet, "misconfigured")
+    assert all(line["advice"] for line in relay.logged("delivery_failed"))
+    for each in fleet.values():
+        each.refusing = False
+    wait_for_all(fleet, sent)
+    assert relay.metric("relay_events_settled_total", outcome="dead") == 0
+    assert "[secret]" in relay.stderr
+    assert_no_secret(fleet, relay.stderr, relay.admin("GET", "/metrics").body.decode())
+
+
+def test_an_oversized_event_is_shortened_visibly_and_keeps_who_what_and_when(relay_to, fleet):
+    huge = aged(details={"custom_message": 'é"\\' * 250_000})
+    relay, sent = relay_to(), [aged(), huge, aged()]
+    relay.send(sent)
+    wait_for_all(fleet, sent)
+    for kind, each in fleet.items():
+        (got,) = [event for _, event in each.stored if str(event["id"]) == str(huge["id"])]
+        if each.EVENT_BYTES is None:
+            assert got == huge, kind
+            continue
+        assert got["relay_truncated"]["original_bytes"] > 1_500_000, kind
+        assert "...[truncated]" in json.dumps(got["details"]), kind
+        assert all(got[key] == huge[key] for key in ("author_name", "event_type", "created_at")), kind
+        assert relay.metric("relay_destination_warnings_total", destination=kind, reason="shortened") == 1
+
+
+def test_a_poison_event_goes_to_the_dead_letters_alone_and_without_secrets(relay_to, fleet):
+    good, poison = [aged() for _ in range(8)], aged(target_details=POISON)
+    relay = relay_to()
+    relay.send([*good[:3], poison, *good[3:]])
+    readers = {kind: each for kind, each in fleet.items() if each.READS_EVENTS}
+    wait_for_all(readers, good)
+    wait_for_all({kind: fleet[kind] for kind in fleet.keys() - readers}, [*good, poison])
+    relay.wait_for_log("events_rejected", len(readers))
+    rejections = relay.logged("events_rejected")
+    assert {line["destination"]: line["events"] for line in rejections} == dict.fromkeys(readers, 1)
+    assert all("[secret]" in line["reply"] for line in rejections)
+    assert_no_secret(fleet, relay.stderr)
+
+
+def test_old_and_early_events_land_after_new_ones_and_keep_their_time_in_a_field(relay_to, fleet):
+    relay, fresh = relay_to(), aged()
+    relay.send(fresh)
+    wait_for_all(fleet, [fresh])
+    others = [aged(age) for age in (2 * HOUR, 5 * HOUR, 19 * HOUR, 3 * DAY, 8 * DAY, 800 * DAY, -3 * DAY)]
+    started = now()
+    relay.send(others)
+    wait_for_all(fleet, [fresh, *others])
+    windows = {"datadog": 18 * HOUR, "sentinel": 2 * DAY, "loki": 7 * DAY, "sumo_logic": 365 * DAY}
+    created = {str(item["id"]): item["created_at"] for item in others}
+    for kind, each in fleet.items():
+        for time, event in each.stored:
+            if time is not None and (own := created.get(str(event["id"]))):
+                assert event["created_at"] == own
+                fits = kind not in windows or 0 < started - millis(own) < windows[kind]
+                assert time == millis(own) if fits else time >= started, (kind, own)
+
+
+def test_batches_stay_within_the_vendors_limits_whatever_is_configured(relay_to, fleet):
+    fleet["splunk_hec"].request_bytes = 5_242_880
+    relay = relay_to(batch={"max_events": 50_000, "max_bytes": "50MB", "max_wait": "10ms"})
+    sent = [*[aged() for _ in range(1100)], *[aged(details="x" * 50_000) for _ in range(110)]]
+    relay.send(sent)
+    wait_for_all(fleet, sent)
+    for kind in fleet.keys() - {
+        "elasticsearch"
+    }:  # Its stand-in has a proxy's limit, which nobody told the relay.
+        assert relay.metric("relay_sends_total", destination=kind, outcome="split") == 0, kind
+    assert not relay.logged("delivery_failed")
+
+
+def test_the_probe_writes_nothing_and_tells_a_good_credential_from_a_bad_one(relay_to, fleet):
+    def verdicts(result):
+        lines = [line.split() for line in result.stdout.splitlines()]
+        return {name[:-1]: verdict for verdict, name, *_ in lines if name[:-1] in fleet}
+
+    relay = relay_to(start=False)
+    good = relay.command("check", "--connect")
+    assert (good.returncode, verdicts(good)) == (0, dict.fromkeys(fleet, "ok") | {"http": "unknown"}), good
+    for each in fleet.values():
+        each.refusing = True
+    bad = relay.command("check", "--connect")
+    assert (bad.returncode, verdicts(bad)) == (1, dict.fromkeys(fleet, "failed")), bad
+    assert not [item for each in fleet.values() for item in each.stored]
+    assert_no_secret(fleet, bad.stdout, bad.stderr)

@@ -1,0 +1,147 @@
+import contextlib
+import json
+import shutil
+import socket
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+
+from tests.destinations.calls import aged, outcomes, probe, send
+from tests.destinations.certificates import Certificates
+from tests.harness.waiting import free_port, until
+
+RSYSLOGD = shutil.which("rsyslogd") or shutil.which("rsyslogd", path="/usr/sbin")
+FIELDS = "%pri% %timereported:::date-rfc3339% %hostname% %app-name% %msgid% %msg%"
+
+
+class Rsyslog:
+    def __init__(self, folder, scheme):
+        self.port, self.output, self.tls = free_port(), folder / "messages", None
+        module = "imudp" if scheme == "udp" else "imtcp"
+        files = driver = ""
+        if scheme == "tls":
+            self.tls = Certificates(folder).client
+            names = {"CAFile": "ca", "CertFile": "cert", "KeyFile": "key"}
+            files = " ".join(f'defaultNetstreamDriver{name}="{self.tls[key]}"' for name, key in names.items())
+            driver = 'streamDriver.name="gtls" streamDriver.mode="1" streamDriver.authMode="x509/certvalid"'
+        (folder / "rsyslog.conf").write_text(
+            f'global(workDirectory="{folder}" processInternalMessages="on" {files})\n'
+            f'module(load="{module}" {driver})\n'
+            f'template(name="fields" type="string" string="{FIELDS}\\n")\n'
+            f'ruleset(name="audit") {{ action(type="omfile" file="{self.output}" template="fields") }}\n'
+            f'input(type="{module}" address="127.0.0.1" port="{self.port}" ruleset="audit")\n'
+            f'action(type="omfile" file="{folder / "own.log"}")\n'
+        )
+        self._folder = folder
+
+    def start(self):
+        own = self._folder / "own.log"
+        own.write_text("")
+        command = [RSYSLOGD, "-n", "-f", self._folder / "rsyslog.conf", "-i", self._folder / "pid"]
+        self._process = subprocess.Popen(command)
+        until(lambda: "] start" in own.read_text(), own.read_text)
+
+    def stop(self):
+        self._process.terminate()
+        self._process.wait()
+
+    def wait_for(self, count):
+        def lines():
+            return self.output.read_text().split("\n")[:-1] if self.output.exists() else []
+
+        until(lambda: len(lines()) >= count, lambda: f"{count} messages, has {len(lines())}")
+        return [line.split(" ", 5) for line in lines()]
+
+
+@pytest.fixture
+def make_rsyslog(tmp_path):
+    with contextlib.ExitStack() as stack:
+
+        def make(scheme):
+            if not RSYSLOGD or (
+                scheme == "tls" and not any(Path("/usr/lib").glob("*/rsyslog/lmnsd_gtls.so"))
+            ):
+                pytest.skip("needs rsyslog, and rsyslog-gnutls for TLS")
+            server = Rsyslog(tmp_path, scheme)
+            stack.callback(server.stop)
+            server.start()
+            return server
+
+        yield make
+
+
+@pytest.fixture
+def syslog(make_stand_in):
+    return make_stand_in("syslog")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "framing"),
+    [("tcp", "octet"), ("tcp", "newline"), ("tls", "octet"), ("tls", "newline"), ("udp", None)],
+)
+async def test_rsyslog_reads_each_event_as_one_whole_message(make_rsyslog, build, scheme, framing):
+    server = make_rsyslog(scheme)
+    url = f"{scheme}://127.0.0.1:{server.port}"
+    destination = build("syslog", url=url, framing=framing, tls=server.tls, hostname="git.example.com")
+    forged = aged(author_name="Zoë\n<13>1 - - - - - - forged", event_type="a b\n" + "c" * 40)
+    items = [forged, aged(details={"custom_message": "x" * 20_000}), *[aged() for _ in range(30)]]
+    assert (await probe(destination)).verdict == ("unknown" if scheme == "udp" else "ok")
+    assert set(await outcomes(destination, *items)) == {"delivered"}
+    first, large, *rest = sorted(server.wait_for(len(items)), key=lambda fields: json.loads(fields[5])["id"])
+    assert first[:5] == ["110", forged["created_at"], "git.example.com", "gitlab-audit", "a_b_" + "c" * 28]
+    assert [json.loads(fields[5]) for fields in (first, *rest)] == [forged, *items[2:]]
+    assert json.loads(large[5])["relay_truncated"]["original_bytes"] > 20_000
+
+
+async def test_nothing_is_lost_to_a_restart_of_rsyslog(make_rsyslog, build):
+    server, before, after = make_rsyslog("tcp"), aged(), aged()
+    destination = build("syslog", url=f"tcp://127.0.0.1:{server.port}")
+    assert await outcomes(destination, before) == ["delivered"]
+    server.wait_for(1)
+    server.stop()
+    assert await outcomes(destination, after) == ["retry"]
+    server.start()
+    assert await outcomes(destination, after) == ["delivered"]
+    assert [json.loads(fields[5]) for fields in server.wait_for(2)] == [before, after]
+
+
+@pytest.mark.parametrize("secure", [False, True])
+async def test_a_receiver_that_dies_with_events_unread_gets_them_again(syslog, build, secure):
+    def die(connection):
+        connection.recv(100)
+        connection.close()
+
+    syslog.secure, syslog.override = secure, die
+    assert set(await outcomes(build(syslog), *[aged() for _ in range(100)])) == {"retry"}
+
+
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize(("wait_for_close", "outcome"), [(True, "retry"), (False, "delivered")])
+async def test_a_receiver_that_never_closes_confirms_nothing(syslog, build, secure, wait_for_close, outcome):
+    done = threading.Event()
+    syslog.secure, syslog.override = secure, lambda _: done.wait(30)
+    destination = build(syslog, timeout="300ms" if wait_for_close else "20s", wait_for_close=wait_for_close)
+    got = await outcomes(destination, aged())
+    done.set()
+    assert got == [outcome]
+
+
+async def test_a_certificate_from_an_unknown_ca_is_a_setting_to_fix(syslog, build):
+    (result,) = await send(build(syslog, tls=None), aged())
+    assert result.outcome == "misconfigured" and "'tls.ca'" in result.advice
+
+
+async def test_a_closed_udp_port_keeps_the_events(build):
+    assert await outcomes(build("syslog", url=f"udp://127.0.0.1:{free_port()}"), aged()) == ["retry"]
+
+
+async def test_the_priority_follows_the_facility_and_the_events_severity(build):
+    with socket.socket(type=socket.SOCK_DGRAM) as listener:
+        listener.bind(("127.0.0.1", 0))
+        url = f"udp://127.0.0.1:{listener.getsockname()[1]}"
+        destination = build("syslog", url=url, facility="local4", format="leef", max_event_bytes="1024B")
+        await send(destination, aged(event_type="user_admin_status_updated", target_details="x" * 5000))
+        message = listener.recv(10_000)
+    assert message.startswith(b"<164>1 ") and b" - LEEF:1.0|" in message and len(message) <= 1024
