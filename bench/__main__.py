@@ -1,0 +1,58 @@
+"""Measures the relay beside a bare aiohttp handler and, if its binary is given, Fluent Bit."""
+
+import argparse
+import os
+import platform
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+from bench import backlog, steady, throughput
+from bench.report import Options, Report
+
+PARTS = {
+    "new-connections": throughput.new_connections,
+    "kept-alive": throughput.kept_alive,
+    "arrays": throughput.arrays,
+    "latency": steady.latency,
+    "drain": backlog.drain,
+    "formats": backlog.formats,
+    "size": backlog.size,
+    "idle": steady.idle,
+}
+
+
+def sync_milliseconds() -> float:
+    """Every 202 waits for one of these, so it bounds what a fixed number of connections can do."""
+    times = []
+    with tempfile.TemporaryFile(dir=Path.cwd(), buffering=0) as file:
+        for _ in range(200):
+            file.write(os.urandom(4096))
+            started = time.perf_counter()
+            os.fdatasync(file.fileno())
+            times.append(time.perf_counter() - started)
+    return median(times) * 1000
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
+    parser.add_argument("--only", action="append", choices=PARTS, help="run this part alone; may be repeated")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=4, help="of load in each round")
+    parser.add_argument("--fluent-bit", type=Path, default=os.environ.get("FLUENT_BIT"), metavar="BINARY")
+    arguments = parser.parse_args()
+    options, report = Options(arguments.rounds, arguments.seconds, arguments.fluent_bit), Report()
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    print(f"{machine}, {sync_milliseconds():.2f} ms for a sync; medians of {options.rounds} rounds\n")
+    try:
+        for name in arguments.only or PARTS:
+            print(f"measuring {name}", file=sys.stderr)
+            PARTS[name](report, options)
+    finally:
+        print(report)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""The relay below its limit: latency at a steady rate, and the cost of doing nothing."""
+
+import contextlib
+import time
+from statistics import median
+
+from bench import subjects
+from bench.generator import NEW_CONNECTIONS, generate
+from bench.receiver import Receiver
+from bench.report import Options, Report, percentile
+
+_RATE = 1000
+_IDLE_SECONDS = 20
+
+
+def latency(report: Report, options: Options) -> None:
+    replies, deliveries, costs = [], [], []
+    for _ in range(options.rounds):
+        with contextlib.closing(Receiver(timed=True)) as receiver, subjects.relay(receiver.port) as relay:
+            warm_up = generate(relay.port, NEW_CONNECTIONS, 0.3, rate=100)
+            cpu = relay.cpu_seconds()
+            sent = generate(relay.port, NEW_CONNECTIONS, options.seconds, rate=_RATE)
+            receiver.wait_for(warm_up.events + sent.events)
+            costs.append((relay.cpu_seconds() - cpu) / options.seconds * 100)
+            arrivals = receiver.arrivals()
+        replies.append(percentile(sent.latencies, 0.99) * 1000)
+        deliveries.append(percentile([arrivals[n] - at for n, at in sent.answered.items()], 0.99) * 1000)
+    report.under("at 1,000 events a second, p99 reply in ms", median(replies), 20)
+    report.under("at 1,000 events a second, p99 from reply to delivery in ms", median(deliveries), 250)
+    report.note("at 1,000 events a second, CPU with Redis in % of a core", median(costs))
+
+
+def idle(report: Report, _: Options) -> None:
+    with contextlib.closing(Receiver()) as receiver, subjects.relay(receiver.port) as relay:
+        receiver.wait_for(generate(relay.port, NEW_CONNECTIONS, 1, rate=100).events)
+        time.sleep(3)
+        cpu = relay.cpu_seconds()
+        time.sleep(_IDLE_SECONDS)
+        report.under(
+            "idle, CPU with Redis in % of a core", (relay.cpu_seconds() - cpu) / _IDLE_SECONDS * 100, 1
+        )
