@@ -1,10 +1,12 @@
 """Factories for real processes. Each ends what it started, also when the test fails."""
 
 import itertools
+import logging
 import os
 from pathlib import Path
 
 import pytest
+import structlog
 from hypothesis import HealthCheck, settings
 
 from tests.harness.receiver import Receiver
@@ -25,6 +27,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "make_redis" in item.fixturenames:
             item.add_marker(pytest.mark.integration)
+
+
+@pytest.fixture(autouse=True)
+def _restore_logging(monkeypatch):
+    """A command that runs inside the test's process sets up logging for all of it."""
+    monkeypatch.setattr(logging.root, "handlers", list(logging.root.handlers))
+    yield
+    structlog.reset_defaults()
 
 
 @pytest.fixture

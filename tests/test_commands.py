@@ -1,10 +1,8 @@
 import gzip
 import json
-import logging
 import socket
 
 import pytest
-import structlog
 from click.testing import CliRunner
 
 from relay import __version__
@@ -19,11 +17,9 @@ from tests.harness.waiting import free_port, until
 @pytest.fixture
 def invoke(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(logging.root, "handlers", [])
-    yield lambda *words, **options: CliRunner().invoke(
+    return lambda *words, **options: CliRunner().invoke(
         main, list(map(str, words)), catch_exceptions=False, **options
     )
-    structlog.reset_defaults()
 
 
 def test_the_version_is_printed(invoke):

@@ -36,13 +36,11 @@ def test_a_body_that_breaks_the_decoder_is_delivered_wrapped(monkeypatch):
     assert event.fields() == {"event_type": "type", "unparsed": '{"id":1}', "error": "MemoryError: too much"}
 
 
-def test_a_log_line_holds_no_secret_and_nothing_that_a_terminal_acts_on(capsys, monkeypatch):
-    monkeypatch.setattr("logging.root.handlers", [])
+def test_a_log_line_holds_no_secret_and_nothing_that_a_terminal_acts_on(capsys):
     secrets.remember("hush/hush-hush")
     for style in ("json", "text"):
         logs.configure("info", style)
         logs.log.warning("said", cause="\x1b]0;x\x07\nforged hush%2Fhush-hush")
-    structlog.reset_defaults()
     as_json, as_text = capsys.readouterr().err.splitlines()
     assert json.loads(as_json)["cause"].endswith("forged [secret]")
     assert r"\u001b" in as_text

@@ -156,7 +156,7 @@ def audit(rig, sender, done, options):
         problems.append(str(error))
     print(f"\nseed {options.seed}: {done.total()} faults of {len(done)} kinds")
     print(f"{len(sender.accepted):,} events accepted in {sender.statuses[202]:,} requests")
-    print(f"{sender.refused} requests refused; {sender.statuses[None]:,} met an ingress that was not running")
+    print(f"{sender.refused} requests refused; {sender.statuses[None]:,} got no reply")
     for name, sink in rig.sinks.items():
         dead = {int(letter.event.id()[1:]) for letter in dead_letters(rig.relays[0], name)}
         lost = sender.accepted - sink.taken.keys() - dead
