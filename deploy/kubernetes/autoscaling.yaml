@@ -22,6 +22,11 @@ spec:
       external:
         metric: {name: relay_spool_bytes}
         target: {type: AverageValue, averageValue: "1"}
+    # If one was removed with events all the same, this brings every worker back to its claim.
+    - type: External
+      external:
+        metric: {name: relay_stranded_spool_bytes}
+        target: {type: AverageValue, averageValue: "1"}
   behavior:
     scaleDown:
       stabilizationWindowSeconds: 600

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import pytest
@@ -159,6 +160,22 @@ def test_each_role_passes_its_check_and_its_probes_with_its_own_secrets(cluster,
     for kind in ("startupProbe", "livenessProbe", "readinessProbe"):
         probe = pods[role]["spec"]["containers"][0][kind]["httpGet"]
         assert relay.request("GET", probe["path"], port=ports[probe["port"]]).status == 200
+
+
+def test_an_idle_worker_exports_every_metric_that_the_autoscaler_reads(cluster, objects):
+    metrics = objects["HorizontalPodAutoscaler"]["relay-worker"]["spec"]["metrics"]
+    wanted = {metric["external"]["metric"]["name"] for metric in metrics}
+    rules = read(FOLDER / "autoscaling-adapter.yaml")["rules"]["external"]
+    assert {rule["seriesQuery"].partition("{")[0] for rule in rules} == wanted
+
+    cluster.start_redis()
+    worker = cluster.relay("worker", "claim").start()
+
+    def missing():
+        text = worker.admin("GET", "/metrics", token=None).body.decode()
+        return wanted - set(re.findall(r"^\w+", text, re.MULTILINE))
+
+    until(lambda: not missing(), missing)
 
 
 def test_the_drain_job_completes_only_once_a_scaled_away_pods_events_are_in_redis(cluster, secrets):
