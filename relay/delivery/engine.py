@@ -104,13 +104,14 @@ class Engine:
                 self.pace.recovered()  # Whatever failed here has been delivered by another worker.
             entries += await reader.wait(stop)
         deadline = time.monotonic() + self.destination.settings.batch.max_wait
-        while entries and not stop.is_set() and (left := deadline - time.monotonic()) > 0:
+        while entries and (left := deadline - time.monotonic()) > 0:
             events, size = sum(entry.count for entry in entries), sum(entry.size for entry in entries)
             # Waiting for more than the outbox can hold would only push events to the spool.
             crowded = sum(entry.cost for entry in entries) > self._store.budget.share(reader.lane) / 2
             if events >= self.destination.max_events or size >= most_bytes or crowded:
                 return
-            await nap(stop, min(left, _FILL_POLL_SECONDS))
+            if await nap(stop, min(left, _FILL_POLL_SECONDS)):
+                deadline = 0
             entries += await reader.take(most_events - events, most_bytes - size)
 
     async def _deliver(self, reader: Reader, entries: list[Entry], stop: asyncio.Event) -> None:
@@ -124,14 +125,15 @@ class Engine:
             if await self._is_paused():
                 break
             await load.send_round(stop)
+            let_go = load.progressed and not self.destination.KEEPS_BATCHES
             if load.failure is not None:
                 failures += 1
                 delay = self.pace.delay(failures, slowly=load.failure.outcome is Outcome.MISCONFIGURED)
-                if load.progressed:
+                if let_go:
                     self.pace.hold(self.pace.delay(1))
                 else:
                     await nap(stop, delay)
-            if load.progressed or stop.is_set():
+            if let_go or stop.is_set():
                 break
         if load.progressed or (load.finished and readable):
             await self._settle(reader.shard, readable, load.settled())

@@ -31,6 +31,8 @@ class Destination(ABC, Generic[S]):
     """
 
     Settings: ClassVar[type[DestinationSettings]]
+    KEEPS_BATCHES: ClassVar[bool] = False
+    """Whether a failed batch must be retried as it was, rather than regrouped with later events."""
 
     def __init__(self, name: str, settings: S) -> None:
         self.name = name

@@ -76,6 +76,7 @@ class S3Destination(WebDestination[S3Settings]):
     """botocore finds the credentials and signs. The relay's own client sends, so no chunked checksums."""
 
     Settings = S3Settings
+    KEEPS_BATCHES = True  # Only the same batch has the same key, and so overwrites.
 
     def __init__(self, name: str, settings: S3Settings) -> None:
         super().__init__(name, settings)

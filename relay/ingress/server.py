@@ -67,7 +67,6 @@ class Ingress:
             max_headers=_MAX_HEADERS,
         )
         self._silent: dict[web.RequestHandler, float] = {}
-        self._spoken: set[web.RequestHandler] = set()
         if self._tls:
             self._tls.sni_callback = self._use_current_certificate
         for reason in REFUSALS:
@@ -99,9 +98,8 @@ class Ingress:
     async def close_silent_connections(self, stop: asyncio.Event) -> None:
         """A new connection gets `read_timeout` for its first headers, not the long `idle_timeout`."""
         while not await nap(stop, min(self._bodies.limits.read_timeout / 4, 2)):
-            now, connections = time.monotonic(), self._server.connections
-            self._spoken.intersection_update(connections)
-            self._silent = {c: self._silent.get(c, now) for c in connections if c not in self._spoken}
+            now = time.monotonic()
+            self._silent = {c: self._silent.get(c, now) for c in self._fresh_connections()}
             for connection, since in self._silent.items():
                 if now - since >= self._bodies.limits.read_timeout:
                     connection.force_close()
@@ -114,12 +112,16 @@ class Ingress:
         started = time.monotonic()
         while self._server.connections and (waited := time.monotonic() - started) < seconds:
             # A connection that was just accepted has a request on its way.
-            fresh = not self._spoken.issuperset(self._server.connections)
+            fresh = self._fresh_connections()
             if not self._handling and waited > (_LAST_CALL_SECONDS * 8 if fresh else _LAST_CALL_SECONDS):
                 break
             await asyncio.sleep(0.02)
         self._server.pre_shutdown()
         await self._server.shutdown(0.5)
+
+    def _fresh_connections(self) -> list[web.RequestHandler]:
+        """Those whose first headers have not arrived. aiohttp has no public way to tell."""
+        return [connection for connection in self._server.connections if not connection._request_count]
 
     def _use_current_certificate(self, connection: ssl.SSLObject | ssl.SSLSocket, *_: object) -> None:
         if self._current_tls:
@@ -127,7 +129,6 @@ class Ingress:
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         self._handling += 1
-        self._spoken.add(request.protocol)
         try:
             if request.method == "POST" and request.rel_url.raw_path in ("/logs", "/logs/"):
                 response = await self._accept(request)

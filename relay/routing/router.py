@@ -1,7 +1,7 @@
 """Empties the inbox: decodes, drops repeats, applies the routes, and commits it all in one step."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from relay import metrics
 from relay.config import Config
@@ -51,24 +51,31 @@ class Router:
             size = min(_TAKE_BYTES, self._store.budget.share(keys.INBOX))
             entries = await reader.take(_TAKE_REQUESTS, size) or await reader.wait(stop)
         try:
-            if entries:
-                await self._route(reader, entries, stop)
+            if entries and not await self._route(reader, entries, stop):
+                await reader.release(entries)
         except StoreError:
             await reader.release(entries)
             raise
         finally:
             reader.drop(entries)
 
-    async def _route(self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event) -> None:
-        queue = self._config.queue
+    async def _route(self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event) -> bool:
+        """False if the entries may still be in the inbox."""
+        config = self._config
+        queue = config.queue
         opened = await self._open(reader, entries)
         if not opened:
-            return
+            return True
         claims = [marks.Claim(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened]
         repeats = await marks.find_repeats(self._store, claims)
         result = Sorted(opened, repeats, self._refs, keep_history=queue.history > 0)
-        if await self._commit(reader.shard, [one.entry for one in opened], result, stop):
+        # A reload may be what frees a blocked step, for example by removing the destination that is full.
+        committed = await self._commit(
+            reader.shard, [one.entry for one in opened], result, stop, lambda: self._config is not config
+        )
+        if committed:
             self._report(opened, result)
+        return committed
 
     async def _open(self, reader: Reader, entries: Sequence[Entry]) -> list[Opened]:
         opened, rules, drop_repeats = [], self._rules, self._config.queue.dedup_window > 0
@@ -83,7 +90,12 @@ class Router:
         return opened
 
     async def _commit(
-        self, shard: int, entries: Sequence[Entry], result: Sorted, stop: asyncio.Event
+        self,
+        shard: int,
+        entries: Sequence[Entry],
+        result: Sorted,
+        stop: asyncio.Event,
+        outdated: Callable[[], bool],
     ) -> bool:
         """Packs for a full outbox go to the spool first, so a crash in between repeats and never loses."""
         unsure = False
@@ -92,7 +104,7 @@ class Router:
                 return await steps.commit_routed(self._store, shard, entries, result.routed) or unsure
             except FullError as error:
                 diverted = [await self._divert(keys.destination_of(lane), result) for lane in error.lanes]
-                if not all(diverted) and await nap(stop, _RETRY_SECONDS):
+                if not all(diverted) and (await nap(stop, _RETRY_SECONDS) or outdated()):
                     return False
             except StoreError as error:
                 unsure = True

@@ -89,7 +89,10 @@ class Intake:
             if (shard := self._pick()) is not None:
                 with contextlib.suppress(FullError, StoreError):
                     moved |= await self._drain_lane(shard, lane)
-        if self.trouble and keys.INBOX not in self._spool.waiting() and self._pick() is not None:
+        # A proxy sends nothing to an ingress that is not ready, so no `put` may come to show that it is.
+        if self.trouble and (
+            not (self._down or self._spool.waiting()) or await self._spool.has_room(keys.INBOX)
+        ):
             self.trouble = None
         return moved
 

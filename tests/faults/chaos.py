@@ -161,7 +161,8 @@ def audit(rig, sender, done, options):
         dead = {int(letter.event.id()[1:]) for letter in dead_letters(rig.relays[0], name)}
         lost = sender.accepted - sink.taken.keys() - dead
         print(
-            f"{name}: {len(sink.taken):,} delivered, {len(dead)} dead, {len(lost)} lost, {sink.repeats:,} repeats"
+            f"{name}: {len(sink.taken):,} delivered, {len(dead)} dead,",
+            f"{len(lost)} lost, {sink.repeats:,} repeats",
         )
         problems += [f"{name} lost {sorted(lost)[:10]}"] if lost else []
         problems += (

@@ -1,4 +1,5 @@
 import json
+import os
 
 from aiohttp import web
 
@@ -110,6 +111,29 @@ def test_when_full_block_ends_in_503_and_loses_nothing_that_was_accepted(make_re
     assert relay.logged("destination_full")
     sinks["down"].misbehave(None)
     close_the_books(sender, sinks, relay)
+
+
+def test_removing_the_destination_that_blocks_frees_the_others(make_relay, make_sender, make_sink):
+    sinks = {"down": make_sink(), "up": make_sink()}
+    sinks["down"].misbehave("503")
+    relay = small(make_relay, sinks, "block")
+    sender = make_sender(relay, noise=500)
+    sender.wait_for_more(10, status=503)
+    sender.stop()
+    relay.configure(destinations={"up": to_http(sinks["up"])})
+    wait_until_current(sender, sinks["up"])
+
+
+def test_dead_letters_stop_at_their_share_and_the_backlog_waits(make_relay, make_receiver):
+    receiver = make_receiver(lambda request: 400 if b"poison" in request.body else 200)
+    relay = make_relay(queue={"max_memory": "400KB"}, destinations={"out": to_http(receiver, concurrency=1)})
+    relay.send(event(note="poison", noise=os.urandom(150_000).hex()))
+    assert "dead letters have used up" in relay.wait_for_log("delivery_failed")["cause"]
+    relay.send(event())
+    until(lambda: state_of(relay).get("events", keys.outbox("out")) == 1)
+    assert (len(dead_letters(relay, "out")), receiver.accepted) == (1, [])
+    relay.configure(queue={"max_memory": "10MB"})
+    assert len(receiver.wait_for(1)) == 1
 
 
 def test_when_full_skip_spares_the_others_and_keeps_count(make_relay, make_sender, make_sink):

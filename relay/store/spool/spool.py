@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import secrets
+import shutil
 import socket
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,7 @@ from relay.store.spool.lane import SUFFIX, Lane, Segment
 from relay.store.spool.records import Piece
 
 _SEGMENT_BYTES = 4 * 1024 * 1024
+_ORDINARY_PACK_BYTES = 64 * 1024
 _NAME_BYTES = 300
 
 T = TypeVar("T")
@@ -63,6 +65,12 @@ class Spool:
         others = {keys.destination_of(name) for name in self.waiting() if name != keys.INBOX}
         sharers = 1 if lane == keys.INBOX else len(others.union(self.config.destinations))
         return int(self.config.spool.max_size * self._part / sharers)
+
+    async def has_room(self, lane: str) -> bool:
+        """Whether both the lane's share and the disk would take a pack of ordinary size."""
+        share = self.share(lane)
+        disk = await asyncio.to_thread(shutil.disk_usage, self.folder)
+        return min(share - self._lane(lane).size, disk.free) >= min(_ORDINARY_PACK_BYTES, share // 8)
 
     async def append(self, lane: str, entries: Sequence[Entry]) -> None:
         """Return once the entries are synced to disk, or raise SpoolError."""
