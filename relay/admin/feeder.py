@@ -79,7 +79,6 @@ class Feeder:
             self._window = max(self._window // 2, _LEAST_AHEAD)
         elif waited and not ahead:
             self._window = min(self._window * 2, _MOST_AHEAD)
-        self._held, self._while_held = None, 0
         return self._window
 
     async def _wait(self, cause: str, seconds: float) -> None:
@@ -105,3 +104,5 @@ class Feeder:
             self._held = "no worker runs it"
         elif health.state != "healthy" and now - self._delivered_at > _STALLED_SECONDS:
             self._held = f"it is {health.state}"
+        else:
+            self._while_held = 0

@@ -2,28 +2,26 @@
 
 import ipaddress
 import re
-from collections.abc import Callable, Iterable
-from typing import Any, TypedDict
+from collections.abc import Iterable
 
 import msgspec
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
 from relay.admin.errors import BadRequestError
+from relay.admin.shortcuts import BESIDE_THE_LINE, Clues, field_reader
 from relay.config.schema import Condition, Operators
 from relay.config.values import parse_duration
-from relay.events import Event, JsonObject
+from relay.events import Event
 from relay.events.jsontext import well_formed
 from relay.events.times import now_ms, parse_ms
 from relay.routing.rules import Clauses
 
 END_OF_TIME_MS = 2**53
-_BESIDE_THE_LINE = ("source", "event_type")
 _ONLY_THE_FIRST_CLAUSE = 1
-
-# JSON may escape any character, but no ordinary encoder escapes these. A pack where one does is read whole.
-_WORD = re.compile(rb"[A-Za-z0-9_-]+")
-_escaped_word = re.compile(rb"\\u00(?:2[dD]|3[0-9]|[46][1-9a-fA-F]|[57][0-9aA]|5[fF])").search
+_REMEMBERED_ANSWERS = 50_000
+_LONGEST_REMEMBERED = 200
+_encode = msgspec.json.encode
 
 
 class _OperatorsText(msgspec.Struct, forbid_unknown_fields=True):
@@ -89,32 +87,6 @@ def _parse_ref(text: str) -> int:
     return int(text, 16)
 
 
-def field_reader(paths: Iterable[str]) -> Callable[[Event], JsonObject]:
-    """Parses only the top-level fields that `paths` start in, which is several times faster than all."""
-    wanted = {path.partition(".")[0]: Any for path in paths if path not in _BESIDE_THE_LINE}
-    if not wanted:
-        return lambda _: {}
-    if not all(_WORD.fullmatch(name.encode()) for name in wanted):
-        return Event.fields
-    decode = msgspec.json.Decoder(TypedDict("Wanted", wanted, total=False)).decode  # type: ignore[operator]
-
-    def read(event: Event) -> JsonObject:
-        try:
-            fields: JsonObject = decode(event.line)
-        except ValueError:
-            return event.fields()
-        return fields
-
-    return read
-
-
-def _longest_word(text: str) -> bytes:
-    """Bytes that stand in the line of any event that has this value. May be empty."""
-    if re.fullmatch(r"[-+*\d]*[.e][-+*.e\d]*", text) and text.count(".") < 2:
-        return b""  # A number with a fraction has many spellings.
-    return max(_WORD.findall(text.encode()), key=len, default=b"")
-
-
 class Filter:
     """A sieve for the store. All that is given must hold. Raises BadRequestError.
 
@@ -142,23 +114,16 @@ class Filter:
         self._id = None if event_id is None else well_formed(event_id)
         self._ref = None if ref is None else _parse_ref(ref)
         self._text = well_formed(text or "").lower()
-        self._text_word = max(_WORD.findall(self._text.encode()), key=len, default=b"")
         self._clauses = Clauses([wanted, *unwanted]) if wanted or unwanted else None
-        self._fields = field_reader(path for clause in (wanted, *unwanted) for path in clause)
+        paths = {path for clause in (wanted, *unwanted) for path in clause}
+        self._fields, self._by_origin = field_reader(paths), not paths.isdisjoint(BESIDE_THE_LINE)
+        self._answers: dict[object, bool] = {}
         self.by_time_only = not (self._clauses or self._text) and event_id is None and ref is None
         self.takes_everything = self.by_time_only and not (since or until)
-        self._needles = [
-            [_longest_word(choice) if isinstance(choice, str) else b"" for choice in condition]
-            for condition in (*wanted.values(), *([(self._id,)] if self._id else []))
-        ]
-        if self._ref is not None:
-            self._needles.append([msgspec.msgpack.encode(self._ref)])
+        self._clues = Clues(wanted | ({"id": (self._id,)} if self._id else {}), self._text, self._ref)
 
-    def may_hold(self, plain: bytes) -> bool:
-        present = all(any(needle in plain for needle in choices) for choices in self._needles)
-        if present and (not self._text_word or self._text_word in plain.lower()):
-            return True
-        return b"\\" in plain and _escaped_word(plain) is not None
+    def clue(self, plain: bytes) -> bytes | None:
+        return self._clues.find(plain)
 
     def admits(self, event: Event) -> bool:
         if self._ref is not None and event.ref != self._ref:
@@ -169,12 +134,19 @@ class Filter:
             return False
         if self._clauses is None:
             return True
-        return self._clauses.holding(event.source, event.type, self._fields(event)) == _ONLY_THE_FIRST_CLAUSE
+        fields = self._fields(event)
+        values = _encode(fields)
+        key = (event.source, event.type, values) if self._by_origin else values
+        if (answer := self._answers.get(key)) is None:
+            answer = self._clauses.holding(event.source, event.type, fields) == _ONLY_THE_FIRST_CLAUSE
+            if len(self._answers) < _REMEMBERED_ANSWERS and len(values) <= _LONGEST_REMEMBERED:
+                self._answers[key] = answer
+        return answer
 
     def _mentions(self, event: Event) -> bool:
         if self._text in event.line.decode(errors="replace").lower():
             return True
         if b"\\" not in event.line:
             return False
-        spelled = msgspec.json.encode(self._text)[1:-1].decode()
-        return spelled in msgspec.json.encode(event.fields()).decode().lower()
+        spelled = _encode(self._text)[1:-1].decode()
+        return spelled in _encode(event.fields()).decode().lower()

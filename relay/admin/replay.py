@@ -8,8 +8,9 @@ from relay.admin.archives import Archive
 from relay.admin.control import require_known
 from relay.admin.errors import BadRequestError
 from relay.admin.feeder import SHARE, Feeder, Progress
-from relay.admin.filters import Filter, field_reader
+from relay.admin.filters import Filter
 from relay.admin.search import gaps, require_history
+from relay.admin.shortcuts import field_reader
 from relay.events import Event
 from relay.events.times import now_ms
 from relay.routing.rules import Rules

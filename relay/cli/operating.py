@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import sys
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +14,7 @@ from relay.admin.filters import Filter
 from relay.admin.wording import count
 from relay.cli.invocation import BadConfiguration, Failure, command_line, load, open_store, say
 from relay.config.load import Needs
+from relay.logs import inert
 from relay.store import Store, StoreError
 from relay.store.link import RefusedError
 
@@ -103,17 +103,15 @@ def warn(warnings: Iterable[str]) -> None:
 
 async def with_progress(verb: str, progress: Progress, work: Awaitable[None]) -> None:
     """Draw a bar on a terminal, pass on warnings as they come, and say how far broken-off work got."""
-    task, warned, waits = asyncio.ensure_future(work), 0, set()
+    task = asyncio.ensure_future(work)
+    said: set[str | None] = set()
     try:
-        with _bar(verb) as draw:
+        with _bar(verb, progress) as draw:
             while not task.done():
                 await asyncio.wait([task], timeout=_REDRAW_SECONDS)
-                warn(progress.warnings[warned:])
-                warned = len(progress.warnings)
-                if progress.waiting and progress.waiting not in waits:
-                    waits.add(progress.waiting)
-                    say(progress.waiting, color="yellow", err=True)
-                draw(progress)
+                remarks = [*(f"warning: {warning}" for warning in progress.warnings), progress.waiting]
+                draw([remark for remark in remarks if remark and remark not in said])
+                said.update(remarks)
         task.result()
     except (asyncio.CancelledError, StoreError):
         task.cancel()
@@ -123,13 +121,12 @@ async def with_progress(verb: str, progress: Progress, work: Awaitable[None]) ->
 
 
 @contextlib.contextmanager
-def _bar(verb: str) -> Iterator[Callable[[Progress], None]]:
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
+def _bar(verb: str, progress: Progress) -> Iterator[Callable[[list[str]], None]]:
+    """Yields a function that prints remarks above the bar, and moves it on."""
     from rich import progress as bars
     from rich.console import Console
 
+    console = Console(stderr=True)
     columns = (
         verb,
         bars.BarColumn(),
@@ -137,8 +134,12 @@ def _bar(verb: str) -> Iterator[Callable[[Progress], None]]:
         "{task.description}",
         bars.TimeElapsedColumn(),
     )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    with bars.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         row = bar.add_task("", total=1)
-        yield lambda progress: bar.update(
-            row, completed=progress.fraction, description=count(progress.events)
-        )
+
+        def draw(remarks: list[str]) -> None:
+            for remark in remarks:
+                console.out(inert(remark), style="yellow", highlight=False)
+            bar.update(row, completed=progress.fraction, description=count(progress.events))
+
+        yield draw

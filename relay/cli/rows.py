@@ -36,7 +36,9 @@ TYPE = Column("TYPE", 30, lambda view, _: view.event_type)
 
 
 def json_lines(items: Sequence[object]) -> str:
-    return "".join([inert(msgspec.json.encode(item).decode(errors="replace")) + "\n" for item in items])
+    # An event is passed on as it came, and may have these between its tokens, where no escape is valid.
+    text = msgspec.json.Encoder().encode_lines(items).replace(b"\t", b" ").replace(b"\r", b" ").decode()
+    return text if text.isascii() and "\x7f" not in text else "\n".join(map(inert, text.split("\n")))
 
 
 class Rows:

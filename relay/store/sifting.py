@@ -32,8 +32,8 @@ class Sieve(Protocol):
     since_ms: int
     until_ms: int
 
-    def may_hold(self, plain: bytes) -> bool:
-        """False only if no wanted event is in this opened pack."""
+    def clue(self, plain: bytes) -> bytes | None:
+        """Bytes that the line of each wanted event in this opened pack holds. None if it has none."""
 
     def admits(self, event: Event) -> bool:
         """Whether an event from within the times is wanted."""
@@ -65,14 +65,18 @@ def first_id(since_ms: int) -> str:
 def sift(entry: Entry, sieve: Sieve, floor_ms: int = 0) -> list[tuple[int, Event]]:
     """The wanted events that are no older than `floor_ms`, with their positions. Raises PackError."""
     plain = packs.inflate(entry.pack)
-    if not sieve.may_hold(plain):
+    if (clue := sieve.clue(plain)) is None:
         return []
     try:
         events = _decode_events(plain)
     except ValueError as error:
         raise packs.PackError(f"damaged pack: {error}") from None
     since, until, admits = max(sieve.since_ms, floor_ms), sieve.until_ms, sieve.admits
-    return [(n, e) for n, e in enumerate(events) if since <= e.received_ms <= until and admits(e)]
+    return [
+        (n, event)
+        for n, event in enumerate(events)
+        if (not clue or event.line.find(clue) >= 0) and since <= event.received_ms <= until and admits(event)
+    ]
 
 
 async def entries(

@@ -4,7 +4,7 @@ const UNITS = [[86400, "d"], [3600, "h"], [60, "m"], [1, "s"]];
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
 export const number = (n) => n.toLocaleString("en");
-export const short = (n) => compact.format(n < 10 ? Math.round(n * 100) / 100 : Math.round(n));
+export const short = (n) => compact.format(+n.toFixed(n < 1 ? 2 : n < 10 ? 1 : 0));
 export const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const perSecond = (n) => (n === undefined ? "–" : `${short(n)}/s`);
 export const moment = (time) => time.slice(0, 19).replace("T", " ");
