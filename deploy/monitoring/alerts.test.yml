@@ -1,0 +1,224 @@
+# Each alert is silent at minute 60, while all is well or the trouble is brief, and fires at minute 80.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: relay_redis_up{instance="a"}
+        values: 1x60 stale
+    alert_rule_test:
+      - {alertname: RelayDown, eval_time: 60m}
+      - alertname: RelayDown
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No relay process can be scraped
+              runbook: docs/monitoring.md#relaydown
+
+  - interval: 1m
+    input_series:
+      - series: relay_redis_up{instance="a"}
+        values: 1x30 0 1x28 0x30
+    alert_rule_test:
+      - {alertname: RelayRedisDown, eval_time: 60m}
+      - alertname: RelayRedisDown
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: Redis does not answer a
+              runbook: docs/monitoring.md#relayredisdown
+
+  - interval: 1m
+    input_series:
+      - series: relay_workers{instance="a"}
+        values: 2x60 0x30
+    alert_rule_test:
+      - {alertname: RelayNoWorker, eval_time: 60m}
+      - alertname: RelayNoWorker
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No worker is alive
+              runbook: docs/monitoring.md#relaynoworker
+
+  - interval: 1m
+    input_series:
+      - series: relay_requests_refused_total{reason="no_room",instance="a"}
+        values: 0x75 1x15
+      - series: relay_requests_refused_total{reason="not_found",instance="a"}
+        values: 0+1x90
+    alert_rule_test:
+      - {alertname: RelayRefusingEvents, eval_time: 60m}
+      - alertname: RelayRefusingEvents
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, reason: no_room}
+            exp_annotations:
+              summary: Requests are refused as no_room, and their events are lost
+              runbook: docs/monitoring.md#relayrefusingevents
+
+  - interval: 1m
+    input_series:
+      - series: relay_requests_refused_total{reason="unauthorized",instance="a"}
+        values: 0x54 1x5 1+2x30
+    alert_rule_test:
+      - {alertname: RelayTokensRefused, eval_time: 60m}
+      - alertname: RelayTokensRefused
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A rising number of requests has a missing or unknown token
+              runbook: docs/monitoring.md#relaytokensrefused
+
+  - interval: 1m
+    input_series:
+      - series: relay_source_last_event_timestamp_seconds{source="gitlab",instance="a"}
+        values: 600x90
+      - series: relay_source_last_event_timestamp_seconds{source="busy",instance="a"}
+        values: 1+60x90
+      - series: relay_source_last_event_timestamp_seconds{source="new",instance="a"}
+        values: 0x90
+    alert_rule_test:
+      - {alertname: RelaySourceSilent, eval_time: 60m}
+      - alertname: RelaySourceSilent
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, source: gitlab}
+            exp_annotations:
+              summary: gitlab has sent nothing for an hour
+              runbook: docs/monitoring.md#relaysourcesilent
+
+  - interval: 1m
+    input_series:
+      - series: relay_inbox_oldest_seconds{instance="a"}
+        values: 0x60 60+60x30
+    alert_rule_test:
+      - {alertname: RelayInboxBackingUp, eval_time: 60m}
+      - alertname: RelayInboxBackingUp
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Accepted events are not being routed
+              runbook: docs/monitoring.md#relayinboxbackingup
+
+  - interval: 1m
+    input_series:
+      - series: relay_destination_held{destination="siem",reason="misconfigured",instance="a"}
+        values: 0x60 1x30
+      - series: relay_destination_held{destination="siem",reason="retrying",instance="a"}
+        values: 1x60 0x30
+    alert_rule_test:
+      - {alertname: RelayDestinationMisconfigured, eval_time: 60m}
+      - alertname: RelayDestinationMisconfigured
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, destination: siem}
+            exp_annotations:
+              summary: siem takes no events until its settings are corrected
+              runbook: docs/monitoring.md#relaydestinationmisconfigured
+
+  - interval: 1m
+    input_series:
+      - series: relay_backlog_oldest_seconds{destination="siem",instance="a"}
+        values: 600x60 660+60x30
+      - series: relay_backlog_oldest_seconds{destination="siem",instance="b"}
+        values: 600x60 660+60x30
+    alert_rule_test:
+      - {alertname: RelayBacklogOld, eval_time: 60m}
+      - alertname: RelayBacklogOld
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, destination: siem}
+            exp_annotations:
+              summary: Events for siem have waited for over 15 minutes
+              runbook: docs/monitoring.md#relaybacklogold
+
+  - interval: 1m
+    input_series:
+      - series: relay_dead_letters{destination="siem",instance="a"}
+        values: 0x60 3x30
+    alert_rule_test:
+      - {alertname: RelayDeadLetters, eval_time: 60m}
+      - alertname: RelayDeadLetters
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, destination: siem}
+            exp_annotations:
+              summary: siem has rejected events
+              runbook: docs/monitoring.md#relaydeadletters
+
+  - interval: 1m
+    input_series:
+      - series: relay_replay_needed{destination="siem",instance="a"}
+        values: 0x60 1x30
+    alert_rule_test:
+      - {alertname: RelayEventsSkipped, eval_time: 60m}
+      - alertname: RelayEventsSkipped
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, destination: siem}
+            exp_annotations:
+              summary: siem was full and has missed events
+              runbook: docs/monitoring.md#relayeventsskipped
+
+  - interval: 1m
+    input_series:
+      - series: relay_spool_used_ratio{instance="a"}
+        values: 0+0.008x90
+    alert_rule_test:
+      - {alertname: RelaySpoolFilling, eval_time: 60m}
+      - alertname: RelaySpoolFilling
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: The spool of a is over half full
+              runbook: docs/monitoring.md#relayspoolfilling
+
+  - interval: 1m
+    input_series:
+      - series: relay_stranded_spool_bytes{instance="a"}
+        values: 0x55 4096x35
+    alert_rule_test:
+      - {alertname: RelaySpoolStranded, eval_time: 60m}
+      - alertname: RelaySpoolStranded
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A process that is gone has left events on its disk
+              runbook: docs/monitoring.md#relayspoolstranded
+
+  - interval: 1m
+    input_series:
+      - series: relay_config_stale{instance="a"}
+        values: 0x60 1x30
+    alert_rule_test:
+      - {alertname: RelayConfigRefused, eval_time: 60m}
+      - alertname: RelayConfigRefused
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a has refused its changed configuration
+              runbook: docs/monitoring.md#relayconfigrefused
+
+  - interval: 1m
+    input_series:
+      - series: relay_damaged_records_total{reason="spool",instance="a"}
+        values: _x70 1x20
+    alert_rule_test:
+      - {alertname: RelayDataDamaged, eval_time: 60m}
+      - alertname: RelayDataDamaged
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, reason: spool}
+            exp_annotations:
+              summary: a has found damaged or missing data
+              runbook: docs/monitoring.md#relaydatadamaged

@@ -1,0 +1,125 @@
+# Prometheus alert rules. `promtool test rules alerts.test.yml` tests them.
+# Every process reports the gauges that come from Redis, so the rules take their max, never their sum.
+# If one Prometheus watches several relays, add the label that tells them apart to each `by`.
+groups:
+  - name: gitlab-audit-relay
+    rules:
+      - alert: RelayDown
+        expr: absent(relay_redis_up)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No relay process can be scraped
+          runbook: docs/monitoring.md#relaydown
+
+      - alert: RelayRedisDown
+        expr: relay_redis_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Redis does not answer {{ $labels.instance }}"
+          runbook: docs/monitoring.md#relayredisdown
+
+      - alert: RelayNoWorker
+        expr: max(relay_workers) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker is alive
+          runbook: docs/monitoring.md#relaynoworker
+
+      - alert: RelayRefusingEvents
+        expr: sum by (reason) (increase(relay_requests_refused_total{reason=~"no_room|busy|too_large"}[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Requests are refused as {{ $labels.reason }}, and their events are lost"
+          runbook: docs/monitoring.md#relayrefusingevents
+
+      - alert: RelayTokensRefused
+        expr: sum(increase(relay_requests_refused_total{reason="unauthorized"}[10m])) > 5
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A rising number of requests has a missing or unknown token
+          runbook: docs/monitoring.md#relaytokensrefused
+
+      - alert: RelaySourceSilent
+        expr: time() - max by (source) (relay_source_last_event_timestamp_seconds > 0) > 3600
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.source }} has sent nothing for an hour"
+          runbook: docs/monitoring.md#relaysourcesilent
+
+      - alert: RelayInboxBackingUp
+        expr: max(relay_inbox_oldest_seconds) > 60
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Accepted events are not being routed
+          runbook: docs/monitoring.md#relayinboxbackingup
+
+      - alert: RelayDestinationMisconfigured
+        expr: max by (destination) (relay_destination_held{reason="misconfigured"}) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.destination }} takes no events until its settings are corrected"
+          runbook: docs/monitoring.md#relaydestinationmisconfigured
+
+      - alert: RelayBacklogOld
+        expr: max by (destination) (relay_backlog_oldest_seconds) > 900
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Events for {{ $labels.destination }} have waited for over 15 minutes"
+          runbook: docs/monitoring.md#relaybacklogold
+
+      - alert: RelayDeadLetters
+        expr: max by (destination) (relay_dead_letters) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.destination }} has rejected events"
+          runbook: docs/monitoring.md#relaydeadletters
+
+      - alert: RelayEventsSkipped
+        expr: max by (destination) (relay_replay_needed) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.destination }} was full and has missed events"
+          runbook: docs/monitoring.md#relayeventsskipped
+
+      - alert: RelaySpoolFilling
+        expr: relay_spool_used_ratio > 0.5
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The spool of {{ $labels.instance }} is over half full"
+          runbook: docs/monitoring.md#relayspoolfilling
+
+      - alert: RelaySpoolStranded
+        expr: max(relay_stranded_spool_bytes) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: A process that is gone has left events on its disk
+          runbook: docs/monitoring.md#relayspoolstranded
+
+      - alert: RelayConfigRefused
+        expr: relay_config_stale == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has refused its changed configuration"
+          runbook: docs/monitoring.md#relayconfigrefused
+
+      # The counter appears with its first increment, which `increase` cannot see.
+      - alert: RelayDataDamaged
+        expr: >-
+          increase(relay_damaged_records_total[1h]) > 0
+          or (relay_damaged_records_total > 0 unless relay_damaged_records_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has found damaged or missing data"
+          runbook: docs/monitoring.md#relaydatadamaged

@@ -1,0 +1,100 @@
+import json
+import shutil
+
+import pytest
+
+from tests.admin.commands import rejects_poison
+from tests.harness.events import event, ids
+from tests.harness.relay import ADMIN_TOKEN, to_http
+
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+if BROWSER is None:
+    pytest.skip("there is no Chromium on the PATH", allow_module_level=True)
+playwright = pytest.importorskip("playwright.sync_api")
+expect = playwright.expect
+expect.set_options(timeout=30_000)
+
+OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
+LONG_ID = 2**60 + 1
+
+
+@pytest.fixture
+def page():
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=BROWSER, args=[*OFFLINE, "--disable-sync"])
+        page = browser.new_page()
+        page.faults, page.urls = [], []
+        page.on("pageerror", lambda error: page.faults.append(error))
+        page.on("console", lambda line: "Failed to load" in line.text or page.faults.append(line.text))
+        page.on("request", lambda request: page.urls.append(request.url))
+        yield page
+        browser.close()
+
+
+def press(page, name):
+    """Reach a button with the Tab key alone, and press it."""
+    button = page.get_by_role("button", name=name, exact=True).last
+    expect(button).to_be_visible()
+    for _ in range(60):
+        if button.evaluate("element => element === document.activeElement"):
+            return page.keyboard.press("Enter")
+        page.keyboard.press("Tab")
+    raise AssertionError(f"the keyboard does not reach '{name}'")
+
+
+def test_an_operator_finds_and_mends_trouble_by_keyboard_and_event_text_stays_text(
+    make_relay, make_receiver, page
+):
+    siem = make_receiver(401)
+    relay = make_relay(destinations={"siem": to_http(siem)})
+    origin, headline = f"http://127.0.0.1:{relay.admin_port}/", page.locator("#headline")
+    page.goto(origin)
+    page.get_by_label("Admin token").fill("not-the-token")
+    page.keyboard.press("Enter")
+    expect(page.get_by_text("That is not the admin token.")).to_be_visible()
+    page.keyboard.type(f"{ADMIN_TOKEN}\n")
+    expect(headline).to_have_text("All is well")
+    expect(page.locator("#event-list")).to_contain_text("relay send")
+
+    good, bad = event(entity_path="labs/x"), event(LONG_ID, author_name=f"{MARKUP}\u202e", note="poison")
+    relay.send(good, bad)
+    expect(headline).to_have_text("Something is failing")
+    expect(page.locator("#problems")).to_contain_text("siem is misconfigured: HTTP 401")
+    expect(page.locator("#event-list")).to_contain_text(f"{MARKUP}\\u202e")
+    siem.answer = rejects_poison
+    expect(page.locator("#dead-list")).to_contain_text("a field is too long")
+    with page.expect_download() as download:
+        press(page, "Export")
+    assert json.loads(download.value.path().read_text())["event"] == bad
+
+    press(page, f"Trace {LONG_ID}")
+    trace = page.get_by_role("dialog")
+    expect(trace).to_contain_text("HTTP 400: a field is too long")
+    expect(trace).to_contain_text(f'"id": {LONG_ID}')
+    assert page.locator("main img, main b, dialog img, dialog b").count() == 0
+    siem.answer = 200
+    press(page, "Redrive to siem")
+    expect(trace.get_by_text("delivered")).to_be_visible()
+    assert ids(siem.events) == ids([good, bad])
+    page.keyboard.press("Escape")
+
+    page.keyboard.type("/entity_path=labs/*\n")
+    expect(page.locator("#event-list tbody button")).to_have_text([str(good["id"])])
+    press(page, "Pause siem")
+    expect(page.locator("#problems")).to_contain_text("siem is paused")
+    expect(page.get_by_role("button", name="Resume siem")).to_be_focused()
+    page.keyboard.press("Enter")
+    expect(headline).to_have_text("All is well")
+
+    body = page.locator("body")
+    light = body.evaluate("element => getComputedStyle(element).backgroundColor")
+    page.emulate_media(color_scheme="dark")
+    expect(body).not_to_have_css("background-color", light)
+    page.set_viewport_size({"width": 360, "height": 700})
+    expect(page.locator("html")).to_have_js_property("scrollWidth", 360)
+
+    relay.kill()
+    expect(headline).to_have_text("No contact with the relay")
+    assert page.faults == []
+    assert [url for url in page.urls if not url.startswith(origin) or ADMIN_TOKEN in url] == []
