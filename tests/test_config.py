@@ -77,6 +77,7 @@ ERRORS = [
     (BASE + "redis: {url: 'localhost:6379'}", 12, "expected redis://"),
     (BASE + "redis: {min_replicas: 1}", 12, "the embedded server stands alone"),
     (BASE + "queue: [1]", 12, "expected keys with values, found a list"),
+    (changed("type: http", "type:\xa0http"), 7, "a no-break space"),
     (BASE + "\tlisten: x", 12, "not tabs"),
     (changed("  siem:", "  ../up:"), 6, "is not a name"),
     (matching("ip_address: {cidr: [10.0.0.0/33]}"), 13, "10.0.0.0/33"),

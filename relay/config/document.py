@@ -137,6 +137,9 @@ class Document:
         cause = f"not valid YAML: {error.problem}"
         if _UNQUOTED_IN_BRACKETS.search(line):
             cause = _BRACKETS_ADVICE
+        elif (pasted := text.find("\xa0")) >= 0 and text.count("\n", 0, pasted) <= number:
+            number = text.count("\n", 0, pasted)
+            cause = "not valid YAML: a no-break space, as in text copied from a web page; type a plain space"
         elif "\t" in line:
             cause += "; indent with spaces, not tabs"
         elif "alias" in str(error.problem) or "alias" in str(error.context):
