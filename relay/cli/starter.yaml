@@ -22,7 +22,7 @@ destinations:
     type: stdout
   archive:
     type: file
-    path: ./audit.ndjson
+    path: ${RELAY_DATA_DIR:-.}/audit.ndjson   # beside this file; in a container, on its volume
   # siem:
   #   type: http
   #   url: https://siem.example.com/ingest
