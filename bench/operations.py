@@ -49,6 +49,7 @@ class Case(NamedTuple):
     name: str
     arguments: str
     target_seconds: float | None = None
+    exit_status: int = 0
 
 
 _CASES = (
@@ -61,6 +62,7 @@ _CASES = (
     Case("search, parsing every event", "search --match 'author_id={gt: 9999}'", 5),
     Case("trace, a dead event", f"trace {_FIRST_ID}", 5),
     Case("trace, a delivered event", f"trace {_FIRST_ID + 1}", 5),
+    Case("trace, an unknown id", "trace 49999999", 5, exit_status=1),
     Case("search --json, all", "search --json"),
     Case("dead list", "dead list"),
     Case("dead list --json, all", "dead list --json"),
@@ -155,7 +157,7 @@ def _measure(path: Path, case: Case) -> bool:
         child = subprocess.Popen([*_RELAY, *words, "-c", str(path)], stdout=subprocess.DEVNULL, stderr=errors)
         _, status, usage = os.wait4(child.pid, 0)
         seconds, child.returncode = time.monotonic() - began, os.waitstatus_to_exitcode(status)
-        if child.returncode:
+        if child.returncode != case.exit_status:
             errors.seek(0)
             raise click.ClickException(f"{case.name}: {errors.read().decode()}")
     mebibytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
@@ -169,7 +171,7 @@ def _measure(path: Path, case: Case) -> bool:
 @click.command(help=__doc__)
 @click.option("--events", type=click.IntRange(min=2), default=1_000_000, show_default=True)
 @click.option("--dead", type=click.IntRange(min=1), default=100_000, show_default=True)
-@click.option("--only", default="", metavar="TEXT", help="Only the cases whose names match this pattern.")
+@click.option("--only", default="", metavar="PATTERN", help="Only the cases whose names match.")
 def main(events: int, dead: int, only: str) -> None:
     with tempfile.TemporaryDirectory(prefix="relay-bench-") as folder:
         path = Path(folder, "relay.yaml")

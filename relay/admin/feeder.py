@@ -35,7 +35,7 @@ class Progress(msgspec.Struct, kw_only=True):
 
 
 class Feeder:
-    """While the workers take events, only about a second's worth stands in front of a live one.
+    """While the workers take events, only a second or two's worth stands in front of a live one.
 
     While they take none, a modest amount is queued at once, so that the operator need not wait.
     """

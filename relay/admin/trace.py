@@ -15,7 +15,7 @@ from relay.admin.status import DestinationStatus, Status, read_status
 from relay.admin.views import EventView
 from relay.events import Event
 from relay.events.times import rfc3339
-from relay.store import Store, backlog, dead, fates, history
+from relay.store import Store, backlog, dead, fates, history, upkeep
 from relay.store.packs import DeadLetter, Verdict
 from relay.store.receipts import Fate
 
@@ -53,6 +53,10 @@ class _Evidence:
     def deliveries(self) -> int:
         return sum(shard.count(Fate.DELIVERED) for shard in self.receipts)
 
+    @property
+    def lacks_letter(self) -> bool:
+        return self.letter is None and self.ends_with(Fate.DEAD)
+
     def ends_with(self, fate: Fate) -> bool:
         return any(shard[-1] is fate for shard in self.receipts)
 
@@ -79,9 +83,10 @@ async def trace(store: Store, *, event_id: str | None = None, ref: str | None = 
     await store.find_shards()
     scan = history.Scan(store, wanted)
     recorded = await scan.newest(MOST_EVENTS + 1)
-    subjects = {event.ref: _Subject(event, verdict) for event, verdict in recorded[:MOST_EVENTS]}
-    names = sorted(await fates.destinations_ever(store) | {n for _, verdict in recorded for n in verdict.to})
-    await _gather(store, wanted, names, subjects)
+    inquiry = _Inquiry(store, wanted, recorded[:MOST_EVENTS])
+    for name in sorted(await fates.destinations_ever(store) | {n for _, v in recorded for n in v.to}):
+        await inquiry.ask(name)
+    subjects = inquiry.subjects
     status = await read_status(store)
     notes = await gaps(store, scan, 0)
     if len(recorded) > MOST_EVENTS:
@@ -92,34 +97,54 @@ async def trace(store: Store, *, event_id: str | None = None, ref: str | None = 
     return Trace([_conclude(subject, status) for subject in ordered], notes)
 
 
-async def _gather(store: Store, wanted: Filter, names: Sequence[str], subjects: dict[int, _Subject]) -> None:
-    """Look in the order in which an event moves, so that one that moves meanwhile is still found."""
+class _Inquiry:
+    """Outboxes and dead letters can outweigh the history, so they are read only where there is a doubt."""
 
-    def evidence(event: Event, name: str) -> _Evidence:
-        if event.ref not in subjects and len(subjects) >= MOST_EVENTS:
-            return _Evidence()
-        return subjects.setdefault(event.ref, _Subject(event)).at(name)
+    def __init__(self, store: Store, wanted: Filter, recorded: Sequence[history.Recorded]) -> None:
+        self._store, self._wanted = store, wanted
+        self._recorded = [_Subject(event, verdict) for event, verdict in recorded]
+        self.subjects = {subject.event.ref: subject for subject in self._recorded}
 
-    async def read_receipts() -> None:
-        for name in names:
-            for ref, receipts in (await fates.read_fates(store, name, subjects)).items():
-                subjects[ref].at(name).receipts = receipts
+    async def ask(self, name: str) -> None:
+        """Look in the order in which an event moves, so that one that moves meanwhile is still found."""
+        await self._read_receipts(name)
+        if (doubts := [s for s in self._recorded if s.may_wait_for(name)]) or not self._recorded:
+            async for event in backlog.waiting(self._store, name, self._narrowed(doubts)):
+                self._evidence(event, name).in_outbox = True
+        await self._read_receipts(name)
+        await self._find_letters(name)
+        await self._read_receipts(name)
 
-    await read_receipts()
-    known = list(subjects.values())
-    for name in names:
-        # An outbox can be larger than the history, so it is read only where the receipts leave a doubt.
-        doubts = [subject.event.received_ms for subject in known if subject.may_wait_for(name)]
-        if doubts or not known:
-            narrowed = copy.copy(wanted)
-            narrowed.since_ms = min(doubts, default=0)
-            async for event in backlog.waiting(store, name, narrowed):
-                evidence(event, name).in_outbox = True
-    for pile in await dead.piles(store, names):
-        async for letters in dead.read(store, pile, wanted):
+    async def _find_letters(self, name: str) -> None:
+        piles = await dead.piles(self._store, [name])
+        # An event that the history has let go may be any letter; beside a recorded one, only an older one.
+        start_ms = await upkeep.history_start_ms(self._store) if self._recorded else None
+        for pile in piles:
+            await self._read_letters(pile._replace(end=str(start_ms)) if start_ms else pile, [])
+        for pile in piles:
+            if doubts := [s for s in self._recorded if s.at(name).lacks_letter]:
+                await self._read_letters(pile, doubts)
+
+    async def _read_letters(self, pile: dead.Pile, doubts: Sequence[_Subject]) -> None:
+        async for letters in dead.read(self._store, pile, self._narrowed(doubts)):
             for letter in letters:
-                evidence(letter.content.event, pile.destination).letter = letter.content
-    await read_receipts()
+                self._evidence(letter.content.event, pile.destination).letter = letter.content
+            if doubts and all(subject.at(pile.destination).letter for subject in doubts):
+                return
+
+    async def _read_receipts(self, name: str) -> None:
+        for ref, receipts in (await fates.read_fates(self._store, name, self.subjects)).items():
+            self.subjects[ref].at(name).receipts = receipts
+
+    def _narrowed(self, doubts: Sequence[_Subject]) -> Filter:
+        narrowed = copy.copy(self._wanted)
+        narrowed.since_ms = min((subject.event.received_ms for subject in doubts), default=0)
+        return narrowed
+
+    def _evidence(self, event: Event, name: str) -> _Evidence:
+        if event.ref not in self.subjects and len(self.subjects) >= MOST_EVENTS:
+            return _Evidence()
+        return self.subjects.setdefault(event.ref, _Subject(event)).at(name)
 
 
 def _conclude(subject: _Subject, status: Status) -> Traced:

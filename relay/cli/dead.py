@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -65,19 +66,9 @@ def list_letters(path: Path, limit: int | None, as_json: bool, **given: Any) -> 
     choose, table = _chooser(**given), Rows(_COLUMNS, as_json=as_json)
 
     async def show(store: Store) -> None:
-        chosen, more = await choose(store), False
-        if as_json and limit is None:
-            async for views in chosen.everything(store):
-                table.print(views)
-        else:
-            views, more = await chosen.newest(store, limit or rows.TABLE_ROWS)
-            table.print(views[::-1])
-        if more:
-            say(
-                f"These are the newest {table.printed}; {chosen.total:,} are dead. --limit shows more.",
-                err=True,
-            )
-        elif not table.printed:
+        chosen = await choose(store)
+        await table.list_out(limit, partial(chosen.newest, store), partial(chosen.everything, store))
+        if not table.printed:
             say("No dead letter matches." if chosen.total else "There are no dead letters.", err=True)
 
     operate(path, show)

@@ -64,17 +64,10 @@ def search(path: Path, limit: int | None, as_json: bool, **given: Any) -> None:
     wanted, table = make_filter(**given), Rows(_COLUMNS, as_json=as_json)
 
     async def find(store: Store) -> None:
-        finder, more = Search(store, wanted), False
-        if as_json and limit is None:
-            async for views in finder.everything():
-                table.print(views)
-        else:
-            views, more = await finder.newest(limit or rows.TABLE_ROWS)
-            table.print(views[::-1])
+        finder = Search(store, wanted)
+        await table.list_out(limit, finder.newest, finder.everything)
         warn(await finder.warnings())
-        if more:
-            say(f"These are the newest {table.printed}. --limit shows more.", err=True)
-        elif not table.printed:
+        if not table.printed:
             say("No event matches.", err=True)
 
     operate(path, find)

@@ -2,7 +2,7 @@
 
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
 
 import click
@@ -12,7 +12,7 @@ from relay.admin.views import EventView
 from relay.events import JsonObject, parse_object
 from relay.logs import inert
 
-TABLE_ROWS = 50
+_TABLE_ROWS = 50
 _GAP = "  "
 _LEAST_WIDTH = 8
 
@@ -60,6 +60,22 @@ class Rows:
                 self._widths = self._fit(rows, more_to_come)
                 click.secho(self._line([column.title for column in self._columns]), bold=True)
             click.echo("\n".join(map(self._line, rows)))
+
+    async def list_out(
+        self,
+        limit: int | None,
+        newest: Callable[[int], Awaitable[tuple[Sequence[EventView], bool]]],
+        everything: Callable[[], AsyncIterator[Sequence[EventView]]],
+    ) -> None:
+        """Print what `--limit` asks for, with the newest last."""
+        if self._as_json and limit is None:
+            async for group in everything():
+                self.print(group)
+            return
+        views, more = await newest(limit or _TABLE_ROWS)
+        self.print(views[::-1])
+        if more:
+            click.echo(f"These are the newest {len(views)}. --limit shows more.", err=True)
 
     def _cells(self, view: EventView) -> list[str]:
         fields = parse_object(bytes(view.event))

@@ -45,15 +45,15 @@ def test_an_interrupted_redrive_leaves_each_event_in_one_place_and_can_be_run_ag
 def test_two_operators_who_redrive_at_once_queue_each_event_once(stage):
     items = events(300, entity_path="a") + events(300, entity_path="b")
     stage.kill(items[::2] + items[1::2])
-    progress = Progress()
+    progresses = [Progress(), Progress()]
 
     async def both(store):
         filters = (Filter(), Filter(match=["entity_path=b"]))
         choices = [await DeadLetters.choose(store, None, wanted, None) for wanted in filters]
-        await asyncio.gather(*(chosen.redrive(store, progress) for chosen in choices))
+        await asyncio.gather(*(one.redrive(store, its) for one, its in zip(choices, progresses, strict=True)))
 
     stage.do(both)
-    assert (ids(stage.waiting("siem")), progress.events) == (ids(items), 600)
+    assert (ids(stage.waiting("siem")), sum(one.events for one in progresses)) == (ids(items), 600)
 
 
 def test_full_dead_letters_can_be_redriven_although_the_workers_then_take_nothing(make_stage):

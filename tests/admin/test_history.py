@@ -139,12 +139,14 @@ def test_an_event_that_has_vanished_without_a_receipt_is_never_called_delivered(
 def test_trace_shows_every_event_with_the_id_also_those_that_the_history_has_let_go(stage):
     start = now_ms() - 10_000
     stage.kill([event(70)], history=False, received_ms=start)
-    stage.route([event("70")], to=["siem"], received_ms=start + 1)
+    stage.route([event("70")], to=["siem"], received_ms=now_ms() + 1)
     stage.route([event(71)], to=["archive"], history=False)
     first, second = lines(stage, "trace", 70)[0]["events"]
     assert (first["received_at"], first["routes"]) == (rfc3339(start), None)
     assert [one["destinations"]["siem"]["state"] for one in (first, second)] == ["dead", "waiting"]
     assert fates(stage, 71) == {"archive": "waiting"}
+    stage.settle("archive", "HTTP 400")
+    assert fates(stage, 71) == {"archive": "dead"}
     assert "no stored event has the id 72; the history starts at" in run(stage, "trace", 72, exits=1).stderr
 
 

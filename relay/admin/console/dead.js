@@ -19,10 +19,8 @@ const listing = new Listing("dead-list", {
 });
 let listedAt;
 
-const chosen = () => ({ destination: $("dead-destination").value || null, reason: $("dead-reason").value || null });
-
 function filter() {
-  const parameters = chosen();
+  const parameters = { destination: $("dead-destination").value || null, reason: $("dead-reason").value || null };
   show($("redrive"), parameters.destination || parameters.reason ? "Redrive these" : "Redrive all");
   listing.ask(parameters);
 }
@@ -46,9 +44,9 @@ export async function redrive(choice) {
 
 onSubmit("dead-form", filter);
 $("dead-destination").addEventListener("change", filter);
-onAction("redrive", () => redrive(chosen()));
+onAction("redrive", () => redrive(listing.parameters));
 onAction("export", async () => {
-  const href = URL.createObjectURL(await (await request("dead/export", chosen())).blob());
+  const href = URL.createObjectURL(await (await request("dead/export", listing.parameters)).blob());
   el("a", { href, download: "dead-letters.ndjson" }).click();
   URL.revokeObjectURL(href);
 });
