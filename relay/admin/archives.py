@@ -16,6 +16,7 @@ from relay.events.decode import UNKNOWN_TYPE
 from relay.events.jsontext import parse_leniently
 from relay.events.split import check_limits
 from relay.events.times import now_ms, parse_ms
+from relay.store.packs import PACK_BYTES, PACK_EVENTS
 from relay.store.receipts import Refs
 
 _LONGEST_LINE = 160 * 1024 * 1024
@@ -50,7 +51,19 @@ class Archive:
         self.faults: list[str] = []
         """What could not be read."""
 
-    def events(self) -> Iterator[Event]:
+    def groups(self) -> Iterator[list[Event]]:
+        """The events, about a pack's worth at a time."""
+        group: list[Event] = []
+        size = 0
+        for event in self._events():
+            group.append(event)
+            size += len(event.line)
+            if len(group) >= PACK_EVENTS or size >= PACK_BYTES:
+                yield group
+                group, size = [], 0
+        yield group
+
+    def _events(self) -> Iterator[Event]:
         for path, size in self._sizes.items():
             bad, first_bad = 0, 0
             try:

@@ -1,8 +1,9 @@
 """Picks stored events with the route language, a time range and free text."""
 
 import ipaddress
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import msgspec
 from ruamel.yaml import YAML
@@ -22,6 +23,7 @@ _ONLY_THE_FIRST_CLAUSE = 1
 _REMEMBERED_ANSWERS = 50_000
 _LONGEST_REMEMBERED = 200
 _encode = msgspec.json.encode
+_encode_lines = msgspec.json.Encoder().encode_lines
 
 
 class _OperatorsText(msgspec.Struct, forbid_unknown_fields=True):
@@ -117,7 +119,7 @@ class Filter:
         self._clauses = Clauses([wanted, *unwanted]) if wanted or unwanted else None
         paths = {path for clause in (wanted, *unwanted) for path in clause}
         self._fields, self._by_origin = field_reader(paths), not paths.isdisjoint(BESIDE_THE_LINE)
-        self._answers: dict[object, bool] = {}
+        self._answers: dict[bytes, bool] = {}
         self.by_time_only = not (self._clauses or self._text) and event_id is None and ref is None
         self.takes_everything = self.by_time_only and not (since or until)
         self._clues = Clues(wanted | ({"id": (self._id,)} if self._id else {}), self._text, self._ref)
@@ -125,23 +127,37 @@ class Filter:
     def clue(self, plain: bytes) -> bytes | None:
         return self._clues.find(plain)
 
-    def admits(self, event: Event) -> bool:
-        if self._ref is not None and event.ref != self._ref:
-            return False
-        if self._id is not None and event.id() != self._id:
-            return False
-        if self._text and not self._mentions(event):
-            return False
-        if self._clauses is None:
-            return True
-        fields = self._fields(event)
-        values = _encode(fields)
-        key = (event.source, event.type, values) if self._by_origin else values
-        if (answer := self._answers.get(key)) is None:
-            answer = self._clauses.holding(event.source, event.type, fields) == _ONLY_THE_FIRST_CLAUSE
-            if len(self._answers) < _REMEMBERED_ANSWERS and len(values) <= _LONGEST_REMEMBERED:
-                self._answers[key] = answer
-        return answer
+    def select(self, events: Sequence[Event], clue: bytes = b"", floor_ms: int = 0) -> list[int]:
+        since_ms, until_ms = max(self.since_ms, floor_ms), self.until_ms
+        found = [n for n, event in enumerate(events) if since_ms <= event.received_ms <= until_ms]
+        if clue:
+            found = [n for n in found if events[n].line.find(clue) >= 0]
+        if self._ref is not None:
+            found = [n for n in found if events[n].ref == self._ref]
+        if self._id is not None:
+            found = [n for n in found if events[n].id() == self._id]
+        if self._text:
+            found = [n for n in found if self._mentions(events[n])]
+        if self._clauses and found:
+            found = list(itertools.compress(found, self._matches(self._clauses, [events[n] for n in found])))
+        return found
+
+    def _matches(self, clauses: Clauses, events: Sequence[Event]) -> list[bool | None]:
+        """Values recur, so answers are remembered by the JSON of the values that they rest on."""
+        fields = self._fields(events)
+        values = (
+            [(e.source, e.type, f) for e, f in zip(events, fields, strict=True)]
+            if self._by_origin
+            else fields
+        )
+        keys = _encode_lines(values).splitlines()
+        answers = list(map(self._answers.get, keys))
+        for n in [n for n, answer in enumerate(answers) if answer is None] if None in answers else ():
+            answer = clauses.holding(events[n].source, events[n].type, fields[n]) == _ONLY_THE_FIRST_CLAUSE
+            if len(self._answers) < _REMEMBERED_ANSWERS and len(keys[n]) <= _LONGEST_REMEMBERED:
+                self._answers[keys[n]] = answer
+            answers[n] = answer
+        return answers
 
     def _mentions(self, event: Event) -> bool:
         if self._text in event.line.decode(errors="replace").lower():

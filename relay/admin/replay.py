@@ -54,9 +54,9 @@ class Replay:
         scan, began_ms = history.Scan(store, wanted), now_ms()
         progress.warnings += await gaps(store, scan, wanted.since_ms)
         async for shard, found in scan.forwards():
-            for event, verdict in found:
-                if not only_skipped or self._to in verdict.skipped:
-                    await self._offer(shard, event)
+            await self._offer(
+                shard, [e for e, verdict in found if not only_skipped or self._to in verdict.skipped]
+            )
             progress.fraction = scan.fraction
         await self._finish()
         progress.warnings += [gap for gap in await gaps(store, scan, 0) if gap not in progress.warnings]
@@ -65,27 +65,30 @@ class Replay:
 
     async def from_archive(self, archive: Archive) -> None:
         """Reading blocks, so this is for a process of its own. A dry run needs no Redis."""
-        wanted = self._wanted
         if self._feeder:
             await upkeep.refresh_budget(self._store)
-        for number, event in enumerate(archive.events()):
-            if wanted.since_ms <= event.received_ms <= wanted.until_ms and wanted.admits(event):
-                await self._offer(_ARCHIVE_SHARD, event)
-            if number % packs.PACK_EVENTS == 0:
-                self._progress.fraction = archive.fraction
-                await asyncio.sleep(0)
+        for events in archive.groups():
+            await self._offer(_ARCHIVE_SHARD, [events[n] for n in self._wanted.select(events)])
+            self._progress.fraction = archive.fraction
+            await asyncio.sleep(0)
         await self._finish()
         self._progress.warnings += archive.faults
 
-    async def _offer(self, shard: int, event: Event) -> None:
-        if self._rules and not self._rules.verdict(event.source, event.type, self._fields(event)).to:
-            self.left_out += 1
-            return
-        if shard != self._shard or len(self._gathered) >= packs.PACK_EVENTS or self._size > packs.PACK_BYTES:
+    async def _offer(self, shard: int, events: list[Event]) -> None:
+        if self._rules:
+            pairs = zip(events, self._fields(events), strict=True)
+            routed = [e for e, fields in pairs if self._rules.verdict(e.source, e.type, fields).to]
+            self.left_out += len(events) - len(routed)
+            events = routed
+        size = sum([len(event.line) for event in events])
+        overfull = (
+            len(self._gathered) + len(events) > packs.PACK_EVENTS or self._size + size > packs.PACK_BYTES
+        )
+        if overfull or shard != self._shard:
             await self._flush()
             self._shard = shard
-        self._gathered.append(event)
-        self._size += len(event.line)
+        self._gathered += events
+        self._size += size
 
     async def _finish(self) -> None:
         await self._flush()

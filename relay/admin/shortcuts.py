@@ -18,21 +18,19 @@ _FRACTION = re.compile(r"[-+*\d]*(?:\.[*\d]*)?(?:e[-+*\d]*)?")
 _IPV4_IN_IPV6 = (b"ffff:", b"FFFF:")
 
 
-def field_reader(paths: Iterable[str]) -> Callable[[Event], JsonObject]:
-    """Parses only the fields on `paths`, which is several times faster than all."""
+def field_reader(paths: Iterable[str]) -> Callable[[Sequence[Event]], list[JsonObject]]:
+    """Parses only the fields on `paths`, and many events in one call, which is several times faster."""
     steps = [path.split(".") for path in paths if path not in BESIDE_THE_LINE]
     if not steps:
-        return lambda _: {}
-    if not all(_PLAIN.fullmatch(step.encode()) for path in steps for step in path):
-        return Event.fields
-    decode = msgspec.json.Decoder(_shape(steps)).decode
+        return lambda events: [{}] * len(events)
+    plain = all(_PLAIN.fullmatch(step.encode()) for path in steps for step in path)
+    decode_lines = msgspec.json.Decoder(_shape(steps) if plain else dict).decode_lines
 
-    def read(event: Event) -> JsonObject:
+    def read(events: Sequence[Event]) -> list[JsonObject]:
         try:
-            fields: JsonObject = decode(event.line)
+            return decode_lines(b"\n".join([event.line for event in events]))
         except ValueError:
-            return event.fields()
-        return fields
+            return [event.fields() for event in events]
 
     return read
 
@@ -41,7 +39,7 @@ def _shape(paths: Sequence[Sequence[str]]) -> Any:
     if not all(paths):
         return Any
     inner = {head: _shape([path[1:] for path in paths if path[0] == head]) for head, *_ in paths}
-    return TypedDict("Shape", inner, total=False)  # type: ignore[operator]
+    return TypedDict("Shape", inner, total=False) | str | None  # type: ignore[operator]
 
 
 def _plain_part(text: str) -> bytes:

@@ -57,13 +57,10 @@ async def read(
         group: list[Letter] = []
         size = 0
         for n, entry in enumerate(page, 1):
-            content = _open(entry)
-            event = content.event
-            if sieve.since_ms <= event.received_ms <= sieve.until_ms and sieve.admits(event):
-                group.append(Letter(pile, entry, content))
+            group.append(Letter(pile, entry, _open(entry)))
             size += entry.size
             if n == len(page) or n % _GROUP_LETTERS == 0 or size > packs.PACK_BYTES:
-                yield group
+                yield [group[m] for m in sieve.select([letter.content.event for letter in group])]
                 group, size = [], 0
                 await asyncio.sleep(0)
 

@@ -1,7 +1,7 @@
 """What the readers of stored events share: picking events out of packs, and the ends of a stream."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -35,8 +35,8 @@ class Sieve(Protocol):
     def clue(self, plain: bytes) -> bytes | None:
         """Bytes that the line of each wanted event in this opened pack holds. None if it has none."""
 
-    def admits(self, event: Event) -> bool:
-        """Whether an event from within the times is wanted."""
+    def select(self, events: Sequence[Event], clue: bytes = b"", floor_ms: int = 0) -> list[int]:
+        """The positions of the wanted events, among those that hold `clue` and are as new as `floor_ms`."""
 
 
 class Ends(NamedTuple):
@@ -71,12 +71,7 @@ def sift(entry: Entry, sieve: Sieve, floor_ms: int = 0) -> list[tuple[int, Event
         events = _decode_events(plain)
     except ValueError as error:
         raise packs.PackError(f"damaged pack: {error}") from None
-    since, until, admits = max(sieve.since_ms, floor_ms), sieve.until_ms, sieve.admits
-    return [
-        (n, event)
-        for n, event in enumerate(events)
-        if (not clue or event.line.find(clue) >= 0) and since <= event.received_ms <= until and admits(event)
-    ]
+    return [(n, events[n]) for n in sieve.select(events, clue, floor_ms)]
 
 
 async def entries(
