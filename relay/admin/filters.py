@@ -129,7 +129,9 @@ class Filter:
 
     def select(self, events: Sequence[Event], clue: bytes = b"", floor_ms: int = 0) -> list[int]:
         since_ms, until_ms = max(self.since_ms, floor_ms), self.until_ms
-        found = [n for n, event in enumerate(events) if since_ms <= event.received_ms <= until_ms]
+        found = list(range(len(events)))
+        if since_ms or until_ms < END_OF_TIME_MS:
+            found = [n for n in found if since_ms <= events[n].received_ms <= until_ms]
         if clue:
             found = [n for n in found if events[n].line.find(clue) >= 0]
         if self._ref is not None:

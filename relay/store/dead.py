@@ -1,6 +1,7 @@
 """Reads, redrives and purges dead letters."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import NamedTuple
 
@@ -54,15 +55,22 @@ async def read(
     """The wanted letters, in groups that are small enough for one step. A group may be empty."""
     lane, start = keys.dead(pile.destination), sifting.first_id(sieve.since_ms)
     async for page in store.scan(pile.shard, lane, start, pile.end, backwards=backwards):
-        group: list[Letter] = []
-        size = 0
+        first = size = 0
         for n, entry in enumerate(page, 1):
-            group.append(Letter(pile, entry, _open(entry)))
             size += entry.size
-            if n == len(page) or n % _GROUP_LETTERS == 0 or size > packs.PACK_BYTES:
-                yield [group[m] for m in sieve.select([letter.content.event for letter in group])]
-                group, size = [], 0
+            if n == len(page) or n - first == _GROUP_LETTERS or size > packs.PACK_BYTES:
+                yield _sift(pile, page[first:n], sieve)
+                first, size = n, 0
                 await asyncio.sleep(0)
+
+
+def _sift(pile: Pile, entries: Sequence[Entry], sieve: Sieve) -> list[Letter]:
+    has_clues = sieve.clue(b"") is None
+    with contextlib.suppress(packs.PackError):
+        if has_clues and sieve.clue(b"".join([packs.inflate(entry.pack) for entry in entries])) is None:
+            return []
+    contents = [_open(entry) for entry in entries]
+    return [Letter(pile, entries[n], contents[n]) for n in sieve.select([one.event for one in contents])]
 
 
 def _open(entry: Entry) -> DeadLetter:

@@ -8,10 +8,10 @@ from relay.store.store import Store
 
 
 async def destinations_ever(store: Store) -> set[str]:
-    """Every destination that has had an outbox, also those that are long gone."""
-    start = f"events:{keys.outbox('')}"
+    """Every destination that has had an outbox or dead letters, also those that are long gone."""
+    starts = (f"events:{keys.outbox('')}", f"events:{keys.dead('')}")
     fields = [f for s in store.shards for f in await store.link.call("HKEYS", store.keys.of(s, "state"))]
-    return {name.removeprefix(start) for field in fields if (name := field.decode()).startswith(start)}
+    return {name.rpartition(":")[2] for field in fields if (name := field.decode()).startswith(starts)}
 
 
 async def read_fates(store: Store, destination: str, refs: Collection[int]) -> dict[int, list[list[Fate]]]:
