@@ -1,10 +1,7 @@
 """Builds a process's roles from the configuration, supervises them, and stops them in order."""
 
 import asyncio
-import contextlib
-import gc
 import os
-import resource
 import signal
 import socket
 import time
@@ -15,7 +12,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from relay import logs
+from relay import logs, runtime
 from relay.admin.server import AdminServer
 from relay.config import Config
 from relay.config.load import Loaded, Needs
@@ -87,7 +84,7 @@ class App:
         loop.add_signal_handler(signal.SIGHUP, self._reloader.asked.set)
         try:
             await self._start()
-            _tune_process()
+            runtime.tune()
             ready(_bound(self._listen_on, self._sockets), _bound(self._admin_on, self._admin_sockets))
             await self._stop.wait()
             log.info("stopping")
@@ -180,12 +177,3 @@ class App:
 
 def _bound(address: HostPort, sockets: list[socket.socket]) -> HostPort | None:
     return HostPort(address.host, sockets[0].getsockname()[1]) if sockets else None
-
-
-def _tune_process() -> None:
-    # GitLab opens a connection for each event, and the usual 1,024 descriptors are soon used up.
-    with contextlib.suppress(ValueError, OSError):
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    gc.freeze()
-    gc.set_threshold(10_000)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from relay.events import Event, split
 from relay.events.decode import decode
-from relay.events.fingerprint import fingerprint
+from relay.events.fingerprint import fingerprints
 from tests.harness.events import event
 
 VALUES = st.recursive(
@@ -37,8 +37,7 @@ def only(body, header=""):
 
 
 def mark(item, source="gitlab"):
-    event_type, line, fields, _ = only(item if isinstance(item, bytes) else json.dumps(item).encode())
-    return fingerprint(source, event_type, line, fields)
+    return fingerprints([source], decode(item if isinstance(item, bytes) else json.dumps(item).encode()))[0]
 
 
 @given(
@@ -128,6 +127,15 @@ def test_bytes_that_are_not_text_are_wrapped_as_base64(body):
 def test_a_bad_item_costs_only_itself(layout, bad):
     first, wrapped, last = delivered(layout % (b'{"id":1}', bad, b'{"id":"]},"}'))
     assert (first["id"], wrapped["unparsed"], last["id"]) == (1, bad.decode(), "]},")
+
+
+@pytest.mark.parametrize("nest", [b'{"a":%b}', b"[%b]"])
+def test_the_nesting_limit_is_the_same_inside_a_plain_batch(nest):
+    value, causes = b"1", []
+    for _ in range(split.MAX_DEPTH):
+        value = nest % value
+        causes.append(only(b'[{"event_type":"x","a":%b}]' % value)[3])
+    assert causes == [None] * 99 + ["nested deeper than 100 levels"]
 
 
 def test_brackets_inside_strings_are_not_nesting():

@@ -25,7 +25,7 @@ def running(tmp_path_factory):
         relay = Relay(
             tmp_path_factory.mktemp("ingress"),
             sources={"gitlab": {"tokens": [TOKEN, "a+b/c trailing space "]}},
-            limits={"read_timeout": "2s"},
+            limits={"read_timeout": "2s", "idle_timeout": "3s"},
             destinations={"out": to_http(receiver)},
         )
         with contextlib.closing(relay):
@@ -133,6 +133,27 @@ def test_a_stalled_sender_is_cut_off(relay):
     ):
         in_head.sendall(b"POST /logs HTTP/1.1\r\n")
         assert (status_of(in_body), in_head.recv(100)) == (408, b"")
+
+
+def test_a_kept_alive_connection_serves_many_requests_and_is_closed_once_idle(relay):
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", relay.port, timeout=20)) as connection:
+        for _ in range(3):
+            connection.request("POST", "/logs", b"{}", {"X-Gitlab-Event-Streaming-Token": TOKEN})
+            reply = connection.getresponse()
+            assert (reply.status, reply.read(), reply.will_close) == (202, b"", False)
+        assert connection.sock.recv(1) == b""
+
+
+@pytest.mark.parametrize("ending", ["HTTP/1.0", "HTTP/1.1\r\nHost: x\r\nConnection: close"])
+def test_a_connection_that_is_not_to_be_kept_is_closed_after_the_reply(relay, ending):
+    request = (
+        f"POST /logs {ending}\r\nX-Gitlab-Event-Streaming-Token: {TOKEN}\r\nContent-Length: 2\r\n\r\n{{}}"
+    )
+    with socket.create_connection(("127.0.0.1", relay.port), timeout=20) as connection:
+        connection.sendall(request.encode())
+        reply = connection.makefile("rb").read()
+    assert reply.startswith(b"HTTP/1.1 202 Accepted\r\n")
+    assert reply.endswith(b"Connection: close\r\n\r\n")
 
 
 def test_a_client_that_waits_for_100_continue_gets_it(relay):

@@ -2,8 +2,9 @@
 
 import base64
 import json
-from collections.abc import Iterator
-from typing import TypeAlias
+from itertools import repeat
+from operator import itemgetter
+from typing import Any, TypeAlias
 
 import msgspec
 
@@ -18,30 +19,30 @@ Decoded: TypeAlias = tuple[str, bytes, JsonObject, str | None]
 _KINDS = {list: "an array", str: "a string", bool: "a boolean", type(None): "null"}
 _decode = msgspec.json.Decoder().decode
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
+_decode_objects = msgspec.json.Decoder(list[dict[str, Any]]).decode
+_own_type = itemgetter("event_type")
 _encode = msgspec.json.encode
 
 
-def decode(body: bytes, header_type: str = "") -> Iterator[Decoded]:
-    """Yield the events of a body. `header_type` is the `X-Gitlab-Audit-Event-Type` header."""
+def decode(body: bytes, header_type: str = "") -> list[Decoded]:
+    """The events of a body. `header_type` is the `X-Gitlab-Audit-Event-Type` header."""
+    if body.startswith(b"[{") and (batch := _plain_batch(body)):
+        return batch
     text = _as_utf8(body)
     stripped = text.strip()
     if stripped.startswith(b"{"):
         single = _event(stripped, header_type, in_batch=False)
         if not isinstance(single, str):
-            yield single
-            return
+            return [single]
     try:
         items = _items(stripped)
     except split.TooManyItemsError as error:
-        yield wrap(text, header_type, str(error))
-        return
+        return [wrap(text, header_type, str(error))]
     if items is None:
         event = _event(stripped, header_type, in_batch=False)
-        yield wrap(text, header_type, event) if isinstance(event, str) else event
-        return
-    for item in items:
-        event = _event(item, header_type, in_batch=True)
-        yield wrap(item, header_type, event) if isinstance(event, str) else event
+        return [wrap(text, header_type, event) if isinstance(event, str) else event]
+    events = [_event(item, header_type, in_batch=True) for item in items]
+    return [wrap(i, header_type, e) if isinstance(e, str) else e for i, e in zip(items, events, strict=True)]
 
 
 def wrap(item: bytes, header_type: str, cause: str) -> Decoded:
@@ -53,6 +54,28 @@ def wrap(item: bytes, header_type: str, cause: str) -> Decoded:
         fields["unparsed_base64"] = base64.b64encode(item).decode()
     fields["error"] = cause
     return fields["event_type"], _encode(fields), fields, cause
+
+
+def _plain_batch(body: bytes) -> list[Decoded] | None:
+    """A shortcut for GitLab's own batches, with no Python step for each event. None if anything is odd."""
+    if len(body) > split.MAX_ITEMS * 2 or b"\n" in body or b"\r" in body:
+        return None
+    try:
+        lines = list(map(bytes, _decode_array(body)))
+        objects = _decode_objects(body)
+        types = list(map(_own_type, objects))
+    except (ValueError, RecursionError, KeyError):
+        return None
+    if set(map(type, types)) != {str} or "" in types:
+        return None
+    squares = len(body) - len(body.replace(b"[", b""))  # Faster than `count`, where they are rare.
+    if max(map(bytes.count, lines, repeat(b"{"))) + squares > split.MAX_DEPTH:
+        try:
+            for line in lines:
+                split.check_limits(line)
+        except ValueError:
+            return None
+    return list(zip(types, lines, objects, repeat(None)))
 
 
 def _as_utf8(body: bytes) -> bytes:

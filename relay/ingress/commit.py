@@ -10,7 +10,7 @@ from relay.store import packs
 from relay.store.intake import Intake, NoRoomError
 from relay.store.packs import Body
 
-_PACK_IN_THREAD_BYTES = 2 * packs.PACK_BYTES
+_GATHER_SECONDS = 0.008
 
 
 class Committer:
@@ -39,13 +39,25 @@ class Committer:
                 for _, kept in group:
                     if not kept.done():
                         kept.set_result(failure)
+                await self._gather()
         finally:
             self._writer = None
+
+    async def _gather(self) -> None:
+        """Let requests that are already at the door join the next write.
+
+        The loop accepts one connection a turn, so without this a busy ingress would write every third
+        request. It ends with the first turn that brings none, and never waits for a clock.
+        """
+        deadline, seen = time.perf_counter() + _GATHER_SECONDS, 0
+        while seen < len(self._waiting) and time.perf_counter() < deadline:
+            seen = len(self._waiting)
+            await asyncio.sleep(0)
 
     async def _write(self, bodies: list[Body], size: int) -> str | None:
         started = time.perf_counter()
         try:
-            if size > _PACK_IN_THREAD_BYTES:
+            if size > packs.THREAD_BYTES:
                 entry = await asyncio.to_thread(packs.pack_bodies, bodies)
             else:
                 entry = packs.pack_bodies(bodies)

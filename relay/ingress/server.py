@@ -6,15 +6,16 @@ import ssl
 import time
 from collections import Counter
 
-import msgspec
 from aiohttp import web
 
 from relay import metrics
 from relay.config import Config
 from relay.events.jsontext import well_formed
 from relay.events.times import now_ms
+from relay.ingress import replies
 from relay.ingress.bodies import BodyReader, RefusalError
 from relay.ingress.commit import Committer
+from relay.ingress.connections import Server
 from relay.ingress.tokens import Tokens
 from relay.logs import Throttle, log
 from relay.store.intake import Intake
@@ -34,6 +35,7 @@ REFUSALS = (
     "busy",
     "no_room",
 )
+_PATHS = ("/logs", "/logs/")
 _MAX_HEADER_BYTES = 8190
 _MAX_HEADERS = 100
 _BACKLOG = 4096
@@ -55,11 +57,10 @@ class Ingress:
         """Once set, /readyz says no and connections are not kept, but events are still accepted."""
         self.refused: Counter[str] = Counter()
         """By reason, since the heartbeat last emptied it."""
-        self._server = web.Server(
+        self._server = Server(
             self._handle,
             access_log=None,
             auto_decompress=False,
-            tcp_keepalive=False,
             keepalive_timeout=config.limits.idle_timeout,
             lingering_time=2,
             max_line_size=_MAX_HEADER_BYTES,
@@ -99,7 +100,7 @@ class Ingress:
         """A new connection gets `read_timeout` for its first headers, not the long `idle_timeout`."""
         while not await nap(stop, min(self._bodies.limits.read_timeout / 4, 2)):
             now = time.monotonic()
-            self._silent = {c: self._silent.get(c, now) for c in self._fresh_connections()}
+            self._silent = {c: self._silent.get(c, now) for c in self._server.fresh()}
             for connection, since in self._silent.items():
                 if now - since >= self._bodies.limits.read_timeout:
                     connection.force_close()
@@ -112,16 +113,12 @@ class Ingress:
         started = time.monotonic()
         while self._server.connections and (waited := time.monotonic() - started) < seconds:
             # A connection that was just accepted has a request on its way.
-            fresh = self._fresh_connections()
+            fresh = self._server.fresh()
             if not self._handling and waited > (_LAST_CALL_SECONDS * 8 if fresh else _LAST_CALL_SECONDS):
                 break
             await asyncio.sleep(0.02)
         self._server.pre_shutdown()
         await self._server.shutdown(0.5)
-
-    def _fresh_connections(self) -> list[web.RequestHandler]:
-        """Those whose first headers have not arrived. aiohttp has no public way to tell."""
-        return [connection for connection in self._server.connections if not connection._request_count]
 
     def _use_current_certificate(self, connection: ssl.SSLObject | ssl.SSLSocket, *_: object) -> None:
         if self._current_tls:
@@ -130,42 +127,37 @@ class Ingress:
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         self._handling += 1
         try:
-            if request.method == "POST" and request.rel_url.raw_path in ("/logs", "/logs/"):
-                response = await self._accept(request)
-            else:
-                response = self._other(request)
+            if request.method != "POST" or request.rel_url.raw_path not in _PATHS:
+                return self._other(request)
+            headers = request.headers
+            token = headers.get(TOKEN_HEADER)
+            source = self._tokens.source_of(token) if token else None
+            if source is None:
+                cause = (
+                    f"unknown token in {TOKEN_HEADER}" if token else f"the {TOKEN_HEADER} header is missing"
+                )
+                raise RefusalError(401, "unauthorized", cause)
+            data = await self._bodies.read(request)
+            try:
+                header_type = well_formed(headers.get(TYPE_HEADER, "").strip())
+                failure = await self._committer.submit(Body(source, header_type, now_ms(), data))
+            finally:
+                self._bodies.release(data)
+            if failure is not None:
+                raise RefusalError(503, "no_room", failure)
+            return replies.accepted(request, close=self.draining)
         except RefusalError as refusal:
-            response = self._refuse(request, refusal)
+            return self._refuse(request, refusal)
         finally:
             self._handling -= 1
-        if self.draining:
-            response.force_close()
-        return response
-
-    async def _accept(self, request: web.BaseRequest) -> web.Response:
-        headers = request.headers
-        token = headers.get(TOKEN_HEADER)
-        source = self._tokens.source_of(token) if token else None
-        if source is None:
-            cause = f"unknown token in {TOKEN_HEADER}" if token else f"the {TOKEN_HEADER} header is missing"
-            raise RefusalError(401, "unauthorized", cause)
-        data = await self._bodies.read(request)
-        try:
-            header_type = well_formed(headers.get(TYPE_HEADER, "").strip())
-            failure = await self._committer.submit(Body(source, header_type, now_ms(), data))
-        finally:
-            self._bodies.release(data)
-        if failure is not None:
-            raise RefusalError(503, "no_room", failure)
-        return web.Response(status=202)
 
     def _other(self, request: web.BaseRequest) -> web.Response:
         path, reading = request.rel_url.raw_path, request.method in ("GET", "HEAD")
         if reading and path == "/readyz" and (cause := "stopping" if self.draining else self._intake.trouble):
-            return _json(503, {"error": cause})
+            return replies.as_json(503, {"error": cause}, close=self.draining)
         if reading and path in ("/healthz", "/readyz"):
-            return _json(200, {"status": "ok"})
-        status = 405 if path in ("/logs", "/logs/") else 404
+            return replies.as_json(200, {"status": "ok"}, close=self.draining)
+        status = 405 if path in _PATHS else 404
         raise RefusalError(status, "not_found", "events go to POST /logs")
 
     def _refuse(self, request: web.BaseRequest, refusal: RefusalError) -> web.Response:
@@ -176,15 +168,10 @@ class Ingress:
             if requests := self._throttle.due(refusal.reason):
                 fields = {"status": refusal.status, "cause": str(refusal), "peer": request.remote}
                 log.warning("request_refused", **fields, requests=requests)
-        response = _json(refusal.status, {"error": str(refusal)})
+        close = self.draining or not request.content.is_eof()
+        response = replies.as_json(refusal.status, {"error": str(refusal)}, close=close)
         if refusal.status == 503:
             response.headers["Retry-After"] = _RETRY_AFTER_SECONDS
         elif refusal.status == 405:
             response.headers["Allow"] = "POST"
-        if not request.content.is_eof():
-            response.force_close()
         return response
-
-
-def _json(status: int, content: dict[str, str]) -> web.Response:
-    return web.Response(status=status, body=msgspec.json.encode(content), content_type="application/json")

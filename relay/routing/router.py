@@ -1,7 +1,9 @@
 """Empties the inbox: decodes, drops repeats, applies the routes, and commits it all in one step."""
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from relay import metrics
 from relay.config import Config
@@ -21,7 +23,8 @@ _LOOPS = 2
 """For each shard. One decodes while the other waits for Redis."""
 _TAKE_REQUESTS = 2000
 _TAKE_BYTES = 512 * 1024
-_DECODE_IN_THREAD_BYTES = 4 * packs.PACK_BYTES
+_GATHER_SECONDS = 0.05
+"""The pause after a small step. A step costs as much as a hundred events, so a stream should share them."""
 _RETRY_SECONDS = 0.25
 
 
@@ -30,6 +33,7 @@ class Router:
         self._store, self._spool = store, spool
         self._refs = Refs()
         self._throttle = Throttle()
+        self._next_take: dict[int, float] = {}
         self._taking: dict[int, asyncio.Lock] = {}
         self.shift = Shift(store, keys.INBOX, spool.name, self._work, _LOOPS)
         self.configure(store.config)
@@ -45,11 +49,17 @@ class Router:
 
     async def _work(self, reader: Reader, stop: asyncio.Event) -> None:
         async with self._taking.setdefault(reader.shard, asyncio.Lock()):
-            if stop.is_set():
+            if await nap(stop, self._next_take.get(reader.shard, 0) - time.monotonic()):
                 return
             # With little memory, a step must stay small enough to fit an outbox's share.
             size = min(_TAKE_BYTES, self._store.budget.share(keys.INBOX))
             entries = await reader.take(_TAKE_REQUESTS, size) or await reader.wait(stop)
+            if (
+                entries
+                and sum(e.size for e in entries) < size / 2
+                and sum(e.count for e in entries) < _TAKE_REQUESTS
+            ):
+                self._next_take[reader.shard] = time.monotonic() + _GATHER_SECONDS
         try:
             if entries and not await self._route(reader, entries, stop):
                 await reader.release(entries)
@@ -68,7 +78,11 @@ class Router:
             return True
         claims = [marks.Claim(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened]
         repeats = await marks.find_repeats(self._store, claims)
-        result = Sorted(opened, repeats, self._refs, keep_history=queue.history > 0)
+        refs = self._refs.take(sum(len(one.events) for one in opened))
+        sort = partial(Sorted, opened, repeats, refs, keep_history=queue.history > 0)
+        result = (
+            await asyncio.to_thread(sort) if sum(e.size for e in entries) > packs.THREAD_BYTES else sort()
+        )
         # A reload may be what frees a blocked step, for example by removing the destination that is full.
         committed = await self._commit(
             reader.shard, [one.entry for one in opened], result, stop, lambda: self._config is not config
@@ -81,7 +95,7 @@ class Router:
         opened, rules, drop_repeats = [], self._rules, self._config.queue.dedup_window > 0
         for entry in entries:
             try:
-                if entry.size > _DECODE_IN_THREAD_BYTES:
+                if entry.size > packs.THREAD_BYTES:
                     opened.append(await asyncio.to_thread(Opened, entry, rules, drop_repeats=drop_repeats))
                 else:
                     opened.append(Opened(entry, rules, drop_repeats=drop_repeats))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from relay.config.schema import Condition, Route
 from relay.events import JsonObject
+from relay.events.decode import Decoded
 from relay.routing.conditions import MISSING, FieldConditions
 from relay.store.packs import Verdict
 
@@ -43,12 +44,18 @@ class Rules:
     def __init__(self, routes: Sequence[Route]) -> None:
         self._routes = routes
         self._clauses = Clauses([route.match for route in routes] + [route.unless for route in routes])
+        self._unconditional = not any(route.match or route.unless for route in routes)
         self._verdicts: dict[int, Verdict] = {}
 
     def verdict(self, source: str, event_type: str, fields: JsonObject) -> Verdict:
         """The routes that match, and each destination that they name, once."""
         bits = self._clauses.holding(source, event_type, fields)
         return self._verdicts.get(bits) or self._work_out(bits)
+
+    def verdicts(self, sources: Sequence[str], events: Sequence[Decoded]) -> list[Verdict]:
+        if self._unconditional:
+            return [self.verdict("", "", {})] * len(events)
+        return [self.verdict(source, e[0], e[2]) for source, e in zip(sources, events, strict=True)]
 
     def _work_out(self, bits: int) -> Verdict:
         excluded = bits >> len(self._routes)

@@ -1,20 +1,23 @@
 """Sorts the events of some inbox entries into packs for the outboxes and the history. No I/O."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from operator import attrgetter
+from collections.abc import Collection, Sequence
+from operator import attrgetter, itemgetter
+from typing import Any
 
 from msgspec.structs import replace
 
 from relay.events import Event
 from relay.events.decode import Decoded, decode, wrap
-from relay.events.fingerprint import fingerprint
+from relay.events.fingerprint import fingerprints
 from relay.logs import describe
 from relay.routing.rules import Rules
 from relay.store import packs
 from relay.store.packs import Bodies, Body, Entry, Verdict
-from relay.store.receipts import Refs
 from relay.store.steps import Routed
+
+_AT_ONCE = 100
+_ref, _source, _cause = attrgetter("ref"), attrgetter("source"), itemgetter(3)
 
 
 class Opened:
@@ -33,36 +36,67 @@ class Opened:
         self.causes: list[tuple[str, str]] = []
         """The source and the cause of each event that had to be wrapped."""
         self._rules, self._drop_repeats = rules, drop_repeats
+        bodies: list[Body] = []
+        decoded: list[Decoded] = []
         for body in self.pack.bodies:
-            try:
-                self._add(body, decode(body.data, body.header_type))
-            except Exception as error:  # Whatever a body does to the decoder, it must not come back for ever.
-                self._add(body, [wrap(body.data, body.header_type, describe(error))])
+            events = _decode(body)
+            decoded += events
+            bodies += [body] * len(events)
+            # Parsed events are large. A few hundred stay in the processor's cache.
+            if len(decoded) >= _AT_ONCE:
+                self._add(bodies, decoded)
+                bodies, decoded = [], []
+        self._add(bodies, decoded)
 
-    def _add(self, body: Body, decoded: Iterable[Decoded]) -> None:
-        source, received_ms, verdict = body.source, body.received_ms, self._rules.verdict
-        events, verdicts, positions = self.events, self.verdicts, self.positions
-        for event_type, line, fields, cause in decoded:
-            mark = fingerprint(source, event_type, line, fields) if self._drop_repeats else None
+    def _add(self, bodies: list[Body], decoded: list[Decoded]) -> None:
+        """`bodies` has the body of each event."""
+        sources = [body.source for body in bodies]
+        if self._drop_repeats:
+            kept = self._first_of_each(sources, fingerprints(sources, decoded))
+            if kept is not None:
+                bodies, decoded = [bodies[n] for n in kept], [decoded[n] for n in kept]
+                sources = [body.source for body in bodies]
+        self.verdicts += self._rules.verdicts(sources, decoded)
+        self.events += [
+            Event(0, body.source, event_type, body.received_ms, line, cause is not None)
+            for body, (event_type, line, _, cause) in zip(bodies, decoded, strict=True)
+        ]
+        if any(map(_cause, decoded)):
+            self.causes += [(s, cause) for s, (*_, cause) in zip(sources, decoded, strict=True) if cause]
+
+    def _first_of_each(self, sources: list[str], marks: list[bytes | None]) -> list[int] | None:
+        """Note the fingerprints, and return which events to keep; None for all."""
+        start, positions = len(self.events), self.positions
+        fresh: dict[Any, int] = dict(zip(marks, range(start, start + len(marks)), strict=True))
+        if len(fresh) == len(marks) and None not in fresh and positions.keys().isdisjoint(fresh):
+            positions.update(fresh)
+            return None
+        kept: list[int] = []
+        for n, mark in enumerate(marks):
             if mark in positions:
-                self.repeated.append(source)
+                self.repeated.append(sources[n])
                 continue
-            verdicts.append(verdict(source, event_type, fields))
             if mark is not None:
-                positions[mark] = len(events)
-            events.append(Event(0, source, event_type, received_ms, line, cause is not None))
-            if cause is not None:
-                self.causes.append((source, cause))
+                positions[mark] = start + len(kept)
+            kept.append(n)
+        return kept
+
+
+def _decode(body: Body) -> list[Decoded]:
+    try:
+        return decode(body.data, body.header_type)
+    except Exception as error:  # Whatever a body does to the decoder, it must not come back for ever.
+        return [wrap(body.data, body.header_type, describe(error))]
 
 
 class Sorted:
-    """`routed` is ready to commit."""
+    """`routed` is ready to commit. `refs` has at least one for each event."""
 
     def __init__(
         self,
         opened: Sequence[Opened],
         repeats: Sequence[Collection[bytes]],
-        refs: Refs,
+        refs: Sequence[int],
         *,
         keep_history: bool,
     ) -> None:
@@ -71,7 +105,7 @@ class Sorted:
         counts: Counter[tuple[str, str]] = Counter()
         for one, its_repeats in zip(opened, repeats, strict=True):
             self._keep(one, {one.positions[mark] for mark in its_repeats}, counts)
-        for event, ref in zip(self._events, refs.take(len(self._events)), strict=True):
+        for event, ref in zip(self._events, refs, strict=False):
             event.ref = ref
         self.by_destination = self._group(counts)
         self._packed: dict[tuple[int, ...], list[Entry]] = {}
@@ -109,11 +143,15 @@ class Sorted:
 
     def _group(self, counts: Counter[tuple[str, str]]) -> dict[str, list[Event]]:
         by_targets: dict[tuple[str, ...], list[Event]] = {}
-        for event, verdict in zip(self._events, self._verdicts, strict=True):
-            by_targets.setdefault(verdict.to, []).append(event)
+        verdicts = self._verdicts
+        if verdicts and verdicts.count(verdicts[0]) == len(verdicts):
+            by_targets[verdicts[0].to] = self._events
+        else:
+            for event, verdict in zip(self._events, verdicts, strict=True):
+                by_targets.setdefault(verdict.to, []).append(event)
         by_destination: dict[str, list[Event]] = {}
         for targets, events in by_targets.items():
-            for source, count in Counter([event.source for event in events]).items():
+            for source, count in Counter(map(_source, events)).items():
                 counts[source, "routed" if targets else "unrouted"] += count
             for name in targets:
                 by_destination.setdefault(name, []).extend(events)
@@ -132,6 +170,3 @@ class Sorted:
         if key not in self._packed:
             self._packed[key] = packs.pack_events(events)
         return self._packed[key]
-
-
-_ref = attrgetter("ref")

@@ -17,8 +17,10 @@ from relay.config import schema
 from relay.secrets import scrub
 
 BLOCK_SECONDS = 2.0
-"""The longest blocking read. It stays below the socket timeout, which is what notices a frozen server."""
-_SOCKET_TIMEOUT_SECONDS = 5.0
+"""The longest blocking read. It stays below the timeout, which is what notices a frozen server."""
+_TIMEOUT_SECONDS = 5.0
+_CLUSTER_TIMEOUT_SECONDS = 30.0
+"""A cluster's client needs its own, shorter timeouts to find the way around a frozen node."""
 _CONNECT_TIMEOUT_SECONDS = 2.0
 _SENTINEL_TIMEOUT_SECONDS = 0.5
 _REPLICA_WAIT_MS = 700
@@ -99,7 +101,10 @@ class Link:
 
     async def _guard(self, action: Callable[[Redis | RedisCluster], Awaitable[T]]) -> T:
         try:
-            return await action(self._client or await self._connect())
+            async with asyncio.timeout(_CLUSTER_TIMEOUT_SECONDS if self.clustered else _TIMEOUT_SECONDS):
+                return await action(self._client or await self._connect())
+        except TimeoutError:
+            raise StoreError("Redis: no answer in time") from None
         except exceptions.OutOfMemoryError:
             raise OutOfMemoryError("Redis is at its maxmemory") from None
         except exceptions.ResponseError as error:
@@ -132,11 +137,11 @@ class Link:
         if node is None:
             raise exceptions.SlotNotCoveredError("no node holds this slot")
         if node.name not in self._primaries:
-            self._primaries[node.name] = Redis(**self._at(node.host, node.port))
+            self._primaries[node.name] = Redis(**self._at(node.host, node.port, _TIMEOUT_SECONDS))
         return self._primaries[node.name]
 
-    def _at(self, host: str, port: int | str) -> dict[str, Any]:
-        return {**self._options, "host": host, "port": port}
+    def _at(self, host: str, port: int | str, timeout: float | None) -> dict[str, Any]:
+        return {**self._options, "host": host, "port": port, "socket_timeout": timeout}
 
     async def _connect(self) -> Redis | RedisCluster:
         async with self._connecting:
@@ -160,11 +165,12 @@ class Link:
 
     async def _detect(self) -> Redis | RedisCluster:
         """Ask the first server that answers whether it is part of a cluster."""
-        seeds = [self._options, *(self._at(*node) for node in self._settings.nodes)]
+        seeds = [self._options, *(self._at(*node, None) for node in self._settings.nodes)]
         for seed in seeds:
             client = Redis(**seed)
             try:
-                hello = await _execute(client, "HELLO")
+                async with asyncio.timeout(_CONNECT_TIMEOUT_SECONDS):
+                    hello = await _execute(client, "HELLO")
                 break
             except BaseException as error:
                 await client.aclose()
@@ -176,7 +182,7 @@ class Link:
         options = {key: value for key, value in self._options.items() if key not in ("host", "port", "db")}
         nodes = [ClusterNode(seed["host"], seed["port"]) for seed in seeds]
         # The one retry lets the client reread the slots. A write that it repeats is a repeat, never a loss.
-        options["retry"] = Retry(ConstantBackoff(0.05), 1)
+        options |= {"retry": Retry(ConstantBackoff(0.05), 1), "socket_timeout": _TIMEOUT_SECONDS}
         cluster = RedisCluster(
             startup_nodes=nodes, require_full_coverage=False, dynamic_startup_nodes=False, **options
         )
@@ -193,7 +199,7 @@ def _options(settings: schema.Redis, socket_path: str | None) -> dict[str, Any]:
     options: dict[str, Any] = {
         "protocol": 2,
         "retry": Retry(NoBackoff(), 0),
-        "socket_timeout": _SOCKET_TIMEOUT_SECONDS,
+        "socket_timeout": None,  # It would start a task for every command; `_guard` has the timeout.
         "socket_connect_timeout": _CONNECT_TIMEOUT_SECONDS,
         "max_connections": 10_000,
         "db": url.get("db", 0),

@@ -19,6 +19,9 @@ from relay.events import Event
 PACK_VERSION = 1
 PACK_EVENTS = 1000
 PACK_BYTES = 1024 * 1024
+THREAD_BYTES = 4 * PACK_BYTES
+"""Work on more than this would hold up the event loop. For less, a thread gains nothing."""
+_LARGE_BYTES = 32 * 1024
 _ENTRY_OVERHEAD_BYTES = 48
 
 T = TypeVar("T")
@@ -83,7 +86,11 @@ class _Codec(threading.local):
     def __init__(self) -> None:
         text = files(__package__).joinpath("phrases-v1.txt").read_bytes()
         phrases = zstandard.ZstdCompressionDict(text, dict_type=zstandard.DICT_TYPE_RAWCONTENT)
-        self.compress = zstandard.ZstdCompressor(level=1, dict_data=phrases, write_checksum=True).compress
+        self.compress_small = zstandard.ZstdCompressor(
+            level=1, dict_data=phrases, write_checksum=True
+        ).compress
+        # A large pack soon has the phrases in itself, and compresses faster without them. It opens the same.
+        self.compress_large = zstandard.ZstdCompressor(level=1, write_checksum=True).compress
         self.decompress = zstandard.ZstdDecompressor(dict_data=phrases).decompress
 
 
@@ -97,7 +104,8 @@ _DEAD_LETTER = msgspec.msgpack.Decoder(DeadLetter)
 
 def _entry(content: object, count: int, oldest_ms: int) -> Entry:
     plain = msgspec.msgpack.encode(content)
-    return Entry(count, oldest_ms, len(plain), _version + _codec.compress(plain))
+    compress = _codec.compress_small if len(plain) < _LARGE_BYTES else _codec.compress_large
+    return Entry(count, oldest_ms, len(plain), _version + compress(plain))
 
 
 def inflate(pack: bytes) -> bytes:
@@ -155,8 +163,12 @@ def with_verdicts(entries: Sequence[Entry], verdicts: Sequence[Verdict]) -> list
     """History entries that share the packs of `entries`. There is one verdict for each event."""
     result, start = [], 0
     for entry in entries:
-        table: dict[Verdict, int] = {}
-        indexes = [table.setdefault(v, len(table)) for v in verdicts[start : start + entry.count]]
+        own = verdicts[start : start + entry.count]
+        if own.count(own[0]) == len(own):
+            table, indexes = {own[0]: 0}, [0] * len(own)
+        else:
+            table = {}
+            indexes = [table.setdefault(verdict, len(table)) for verdict in own]
         packed = _entry((list(table), indexes), 0, 0).pack
         result.append(Entry(entry.count, entry.oldest_ms, entry.size, entry.pack, packed))
         start += entry.count

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 
 from relay import metrics
+from relay.events.times import now_ms
 from relay.logs import log
 from relay.store import keys
 from relay.store.link import BLOCK_SECONDS, RefusedError, Script, StoreError
@@ -60,6 +61,7 @@ if #taken == 0 and redis.call('XLEN', stream) == 0 then
   if (tonumber(known[2]) or 0) ~= 0 then
     lost = math.max(tonumber(known[1]) or 0, 0)
     redis.call('HINCRBY', state, 'lost', lost)
+    redis.call('HSET', state, 'harmed_ms', redis.call('TIME')[1] * 1000)
     redis.call('HINCRBY', state, 'queued', -known[2])
     redis.call('HSET', state, 'events:' .. lane, 0, 'bytes:' .. lane, 0)
   end
@@ -163,6 +165,7 @@ class Reader:
         move = self._store.move(self.shard)
         move.add(keys.DAMAGED, [entry])
         move.remove(self.lane, [entry])
+        move.latest("harmed_ms", now_ms())
         await move.commit()
         metrics.DAMAGED.labels("pack").inc()
         kept_in = self._store.keys.of(self.shard, keys.DAMAGED)

@@ -4,6 +4,7 @@ An event's `ref` is a random 48-bit run and a 16-bit number within it. The recei
 destination are one string of (first, last, fate) triples, written in the step that settles the events.
 """
 
+import bisect
 import secrets
 import struct
 import time
@@ -50,14 +51,19 @@ def key_name(destination: str, ref: int) -> str:
 
 def encode(destination: str, refs: Iterable[int], fate: Fate) -> Iterator[tuple[str, bytes]]:
     """The key and the bytes to append, for each run among `refs`."""
-    stretches: list[list[int]] = []
-    previous = -2
-    for ref in sorted(refs):
-        if ref == previous + 1 and ref & _NUMBER_MASK:
-            stretches[-1][1] = ref
+    ordered = sorted(set(refs))
+    stretches: list[tuple[int, int]] = []
+    start = 0
+    while start < len(ordered):
+        # Within a stretch, a ref minus its position stays the same, so its end can be found by bisection.
+        first = ordered[start]
+        end = min(len(ordered), start + (first | _NUMBER_MASK) - first + 1)
+        if start + 1 < end and ordered[start + 1] == first + 1:
+            end = bisect.bisect_right(range(end), first - start, start, key=lambda n: ordered[n] - n)
         else:
-            stretches.append([ref, ref])
-        previous = ref
+            end = start + 1
+        stretches.append((first, ordered[end - 1]))
+        start = end
     runs: dict[int, list[bytes]] = {}
     for first, last in stretches:
         triple = _TRIPLE.pack(first & _NUMBER_MASK, last & _NUMBER_MASK, fate)

@@ -4,7 +4,7 @@ import base64
 import json
 
 from relay.events import Event
-from relay.events.fingerprint import fingerprint
+from relay.events.fingerprint import fingerprints
 from relay.store import keys, packs, receipts
 from relay.store.spool import records
 
@@ -50,7 +50,8 @@ def test_keys_marks_and_receipts_are_the_same():
         "relay:v1:{s1.170}:outbox:a",
     ]
     assert (
-        fingerprint("gitlab", EVENT.type, LINE, json.loads(LINE)).hex() == "7609dff0ea34bb1aa2986c302a6c9e27"
+        fingerprints(["gitlab"], [(EVENT.type, LINE, json.loads(LINE), None)])[0].hex()
+        == "7609dff0ea34bb1aa2986c302a6c9e27"
     )
     written = list(receipts.encode("a", [EVENT.ref], receipts.Fate.DELIVERED))
     assert written == [("receipts:a:1234567890ab", b"\x00\x01\x00\x01\x01")]
