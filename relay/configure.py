@@ -10,7 +10,7 @@ from relay.formats import redaction_warnings
 
 def load_config(path: Path, needs: Needs = Needs.EVERYTHING) -> Loaded:
     """Raises ConfigError."""
-    loaded = load(path, destinations.SETTINGS, needs)
+    loaded = load(path, destinations.TYPES, destinations.settings_of, needs)
     warnings = [
         f"{loaded.place(f'destinations.{name}.redact')}: {warning}"
         for name, settings in loaded.config.destinations.items()

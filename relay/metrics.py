@@ -18,9 +18,7 @@ EVENTS_SORTED = _counter(
     "events_sorted", "Received events by outcome: routed, repeated or unrouted.", "source", "outcome"
 )
 EVENTS_UNPARSED = _counter("events_unparsed", "Received events that were not JSON objects.", "source")
-EVENTS_QUEUED = _counter(
-    "events_queued", "Events meant for a destination: routed, replayed or redriven.", "destination", "reason"
-)
+EVENTS_QUEUED = _counter("events_queued", "Events routed to a destination.", "destination", "reason")
 EVENTS_SETTLED = _counter(
     "events_settled",
     "Queued events by outcome: delivered, dead, skipped or purged.",

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 from relay.admin.status import DestinationStatus, Problem, ProcessStatus, Status, read_status
 from relay.admin.wording import count, duration
-from relay.events.times import parse_ms
+from relay.events.times import now_ms, parse_ms
 from relay.store import Store
 
 _INBOX_LATE_SECONDS = 30
 _BACKLOG_LATE_SECONDS = 900
+_HARM_SHOWN_MS = 86_400_000
+"""The counts of lost and damaged events stay for good, but as a problem they pass after a day."""
 """Longer than any destination waits to fill a batch."""
 _REFUSAL_NEWS_MS = 900_000
 _SERVER_FULL = 0.9
@@ -46,6 +48,8 @@ def _of_the_queue(status: Status) -> Iterator[Problem]:
     if memory.server_limit and memory.server_used > memory.server_limit * _SERVER_FULL:
         text = "Redis is nearly at its maxmemory, so the history is dropped early."
         yield Problem("warning", text, "Raise maxmemory, or move other data off this server.")
+    if now_ms() - (parse_ms(status.harmed_at) or 0) > _HARM_SHOWN_MS:
+        return
     if status.lost:
         advice = "Set maxmemory-policy to noeviction, and replay that time."
         yield Problem("warning", f"Something else has deleted {count(status.lost)} from Redis.", advice)

@@ -116,6 +116,8 @@ class Status(msgspec.Struct, kw_only=True):
     """Events that something else deleted from Redis."""
     damaged: int
     """Events in packs that could not be read."""
+    harmed_at: str | None
+    """When either of those last happened."""
 
     @property
     def workers(self) -> int:
@@ -156,6 +158,7 @@ async def read_status(store: Store) -> Status:
         shards=len(store.shards),
         lost=state.get("lost"),
         damaged=state.get("events", keys.DAMAGED),
+        harmed_at=_time(state.get("harmed_ms")),
     )
 
 

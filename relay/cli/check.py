@@ -61,7 +61,7 @@ def _tests(loaded: Loaded) -> Iterator[Finding]:
     config = loaded.config
     rules = Rules(config.routes)
     for n, test in enumerate(config.tests):
-        event_type, _, fields, _ = next(decode(msgspec.json.encode(test.event)))
+        event_type, _, fields, _ = decode(msgspec.json.encode(test.event))[0]
         verdict = rules.verdict(test.source or next(iter(config.sources)), event_type, fields)
         name = f"test '{test.name or n + 1}'"
         if set(verdict.to) == set(test.to):

@@ -11,7 +11,7 @@ from relay.admin.replay import Replay
 from relay.admin.wording import count
 from relay.cli.invocation import config_option, say
 from relay.cli.operating import filter_options, make_filter, operate, with_progress
-from relay.cli.send import choose_source
+from relay.cli.sources import choose_source
 from relay.store import Store
 
 

@@ -10,7 +10,7 @@ import msgspec
 
 from relay import destinations
 from relay.cli.invocation import Failure, config_option, load, say
-from relay.cli.send import choose_source, source_option, type_option
+from relay.cli.sources import choose_source, source_option, type_option
 from relay.config.load import Needs
 from relay.destinations.base import Destination
 from relay.events import Event

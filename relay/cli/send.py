@@ -14,28 +14,13 @@ import msgspec
 
 from relay.cli.invocation import Failure, command_line, config_option, load, say
 from relay.cli.samples import sample_events
-from relay.config import Config
-from relay.config.errors import did_you_mean
+from relay.cli.sources import choose_source, source_option, type_option
 from relay.config.load import Needs
 from relay.ingress.server import TOKEN_HEADER, TYPE_HEADER
 from relay.listening import local_url
 from relay.logs import describe
 
 _GITLAB_TIMEOUT_SECONDS = 8
-
-
-def choose_source(config: Config, name: str | None) -> str:
-    if name is not None and name not in config.sources:
-        raise click.BadParameter(
-            f"unknown source '{name}'{did_you_mean(name, config.sources)}", param_hint="--source"
-        )
-    return name or next(iter(config.sources))
-
-
-source_option = click.option("--source", metavar="NAME", help="The source to act as. [default: the first]")
-type_option = click.option(
-    "--event-type", metavar="TYPE", help=f"The {TYPE_HEADER} header. [default: the event's]"
-)
 
 
 @click.command()

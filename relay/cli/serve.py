@@ -54,9 +54,6 @@ def worker(path: Path, admin_listen: HostPort | None) -> None:
     _serve(path, Roles(ingress=False, worker=True), None, admin_listen)
 
 
-COMMANDS = (run, ingress, worker)
-
-
 def _serve(path: Path, roles: Roles, listen: HostPort | None, admin_listen: HostPort | None) -> None:
     loaded = load(path, roles.needs)
     config = loaded.config

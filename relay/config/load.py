@@ -1,7 +1,7 @@
 """Loads a whole configuration, and checks its sections against each other."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Flag, auto
 from pathlib import Path
@@ -44,13 +44,14 @@ class Loaded:
         return self.places.get(where, Place(self.path))
 
 
-def load(
-    path: Path, destination_types: Mapping[str, type[DestinationSettings]], needs: Needs = Needs.EVERYTHING
-) -> Loaded:
-    """Read and check the file at `path`, or raise ConfigError."""
+SettingsOf = Callable[[str], type[DestinationSettings]]
+
+
+def load(path: Path, types: Collection[str], settings_of: SettingsOf, needs: Needs) -> Loaded:
+    """Read and check the file at `path`, or raise ConfigError. `types` are those of destinations."""
     document = Document(path)
     try:
-        return _Loader(document, destination_types, needs).load()
+        return _Loader(document, types, settings_of, needs).load()
     except ConfigError as error:
         error.files = frozenset(document.files)
         raise
@@ -58,11 +59,11 @@ def load(
 
 class _Loader:
     def __init__(
-        self, document: Document, types: Mapping[str, type[DestinationSettings]], needs: Needs
+        self, document: Document, types: Collection[str], settings_of: SettingsOf, needs: Needs
     ) -> None:
         self._document = document
         self._converter = Converter(self._document)
-        self._types = types
+        self._types, self._settings_of = types, settings_of
         self._needs = needs
 
     def load(self) -> Loaded:
@@ -125,9 +126,8 @@ class _Loader:
             cause = f"{where}: unknown type '{name}'{did_you_mean(name, self._types)}"
             raise self._document.error(entries["type"][1], cause)
         if Needs.DESTINATIONS not in self._needs:
-            self._converter.check_keys(entries, self._types[name], where)
             return DestinationSettings(type=name)
-        settings: DestinationSettings = self._converter.section(node, self._types[name], where)
+        settings: DestinationSettings = self._converter.section(node, self._settings_of(name), where)
         return settings
 
     def _errors(self, config: Config) -> Iterator[tuple[str, str]]:

@@ -1,40 +1,42 @@
-"""One module for each type of destination. `base` states what the engine expects of them."""
+"""One module for each type of destination. `base` states what the engine expects of them.
 
-from typing import Any
+A type is imported when it is first named, so that commands which send nothing start quickly.
+"""
+
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
 
 from relay.config import DestinationSettings
-from relay.destinations.base import Destination
-from relay.destinations.datadog import DatadogDestination
-from relay.destinations.elasticsearch import ElasticsearchDestination
-from relay.destinations.file import FileDestination
-from relay.destinations.google_secops import SecOpsDestination
-from relay.destinations.http import HttpDestination
-from relay.destinations.loki import LokiDestination
-from relay.destinations.otlp import OtlpDestination
-from relay.destinations.s3 import S3Destination
-from relay.destinations.sentinel import SentinelDestination
-from relay.destinations.splunk_hec import SplunkDestination
-from relay.destinations.stdout import StdoutDestination
-from relay.destinations.sumo_logic import SumoDestination
-from relay.destinations.syslog import SyslogDestination
 
-TYPES: dict[str, type[Destination[Any]]] = {
-    "datadog": DatadogDestination,
-    "elasticsearch": ElasticsearchDestination,
-    "file": FileDestination,
-    "google_secops": SecOpsDestination,
-    "http": HttpDestination,
-    "loki": LokiDestination,
-    "otlp": OtlpDestination,
-    "s3": S3Destination,
-    "sentinel": SentinelDestination,
-    "splunk_hec": SplunkDestination,
-    "stdout": StdoutDestination,
-    "sumo_logic": SumoDestination,
-    "syslog": SyslogDestination,
+if TYPE_CHECKING:
+    from relay.destinations.base import Destination
+
+TYPES = {
+    "datadog": "DatadogDestination",
+    "elasticsearch": "ElasticsearchDestination",
+    "file": "FileDestination",
+    "google_secops": "SecOpsDestination",
+    "http": "HttpDestination",
+    "loki": "LokiDestination",
+    "otlp": "OtlpDestination",
+    "s3": "S3Destination",
+    "sentinel": "SentinelDestination",
+    "splunk_hec": "SplunkDestination",
+    "stdout": "StdoutDestination",
+    "sumo_logic": "SumoDestination",
+    "syslog": "SyslogDestination",
 }
-SETTINGS = {name: kind.Settings for name, kind in TYPES.items()}
+"""Each type's class, in the module of the type's name."""
 
 
-def build(name: str, settings: DestinationSettings) -> Destination[Any]:
-    return TYPES[settings.type](name, settings)
+def _class_of(kind: str) -> "type[Destination[Any]]":
+    found: type[Destination[Any]] = resolve_name(f"{__name__}.{kind}:{TYPES[kind]}")
+    return found
+
+
+def settings_of(kind: str) -> type[DestinationSettings]:
+    return _class_of(kind).Settings
+
+
+def build(name: str, settings: DestinationSettings) -> "Destination[Any]":
+    return _class_of(settings.type)(name, settings)

@@ -69,7 +69,7 @@ async def test_each_allowed_format_is_readable_in_a_preview_and_any_other_is_ref
 ):
     stand_in = make_stand_in(kind)
     for name, mark in MARKS.items():
-        if name in destinations.SETTINGS[kind].FORMATS:
+        if name in destinations.settings_of(kind).FORMATS:
             preview = build(stand_in, format=name, redact={"mask": ["author_name"]}).preview(received(aged()))
             assert mark in preview and "test.user" not in preview and "\n" not in preview
         else:

@@ -235,4 +235,4 @@ def test_events_that_something_else_deletes_are_counted_as_lost(make_relay, rece
     redis_server.client.delete(keys.Keys("relay").of(0, keys.INBOX))
     worker = make_relay(role="worker", **shared)
     assert worker.wait_for_log("entries_vanished")["events"] == 2
-    assert state_of(worker).get("lost") == 2
+    assert "Something else has deleted 2 events" in worker.command("status").stdout

@@ -1,11 +1,10 @@
-"""The operator's commands. The two smallest stand here: `relay pause` and `relay resume`."""
+"""`relay pause` and `relay resume`."""
 
 from pathlib import Path
 
 import click
 
 from relay.admin.control import set_paused
-from relay.cli import dead, history, replay, status
 from relay.cli.invocation import config_option, say
 from relay.cli.operating import operate
 
@@ -26,15 +25,3 @@ def resume(path: Path, name: str) -> None:
     """Let a paused destination go on."""
     changed = operate(path, lambda store: set_paused(store, name, paused=False))
     say(f"Resumed {name}." if changed else f"{name} was not paused.")
-
-
-COMMANDS: tuple[click.Command, ...] = (
-    status.status,
-    history.tail,
-    history.search,
-    history.trace,
-    dead.dead,
-    replay.replay,
-    pause,
-    resume,
-)
