@@ -102,6 +102,7 @@ def test_the_type_comes_from_the_header_or_the_event(body, header, routed_as, fi
         (b'{\n  "a": {b: 1},\n  "c": [\n    {}\n  ]\n}', "not JSON: Expecting property name"),
         (b'{"a": NaN}', "NaN is not a JSON value"),
         (b'[{"a": 1}, {"b"', "not JSON"),
+        (b'"' + b'\\",' * (split.MAX_VALUES + 1), "not JSON: Unterminated string"),
         (b"12", "not a JSON object but a number"),
         (b'{"a":' * 101 + b"1" + b"}" * 101, "nested deeper than 100 levels"),
         (b"[" * 100_000, "nested deeper than 100 levels"),

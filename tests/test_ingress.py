@@ -101,8 +101,9 @@ def test_a_wrong_token_is_refused_before_the_body_is_read(relay, token):
         (b"{}", GZIP, 400, "does not unpack"),
         (gzip.compress(b"{}" * 100, mtime=0)[:-5], GZIP, 400, "does not unpack"),
         (gzip.compress(b"0" * (MAX_BODY_BYTES + 1), 1, mtime=0), GZIP, 413, "25 MiB"),
+        (gzip.compress(b"{}", mtime=0) * 10_001, GZIP, 400, "members"),
     ],
-    ids=["empty", "blank", "empty gzip", "not gzip", "cut gzip", "bomb"],
+    ids=["empty", "blank", "empty gzip", "not gzip", "cut gzip", "bomb", "many members"],
 )
 def test_a_refusal_names_its_cause(relay, body, headers, status, cause):
     response = relay.post(body, headers=headers)

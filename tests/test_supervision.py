@@ -1,6 +1,7 @@
 import asyncio
 import json
 
+import pytest
 import structlog
 
 from relay import logs, secrets
@@ -26,14 +27,24 @@ async def test_a_coroutine_that_raises_is_reported_and_restarted():
     assert [line["event"] for line in logged] == ["task_crashed"] * 2
 
 
-def test_a_body_that_breaks_the_decoder_is_delivered_wrapped(monkeypatch):
-    def decode(body, _):
-        raise MemoryError("too much")
+@pytest.mark.parametrize("step", ["decode", "fingerprints"])
+def test_a_body_that_breaks_the_router_is_delivered_wrapped_and_costs_only_itself(monkeypatch, step):
+    works = getattr(sorting, step)
 
-    monkeypatch.setattr(sorting, "decode", decode)
-    entry = packs.pack_bodies([packs.Body("gitlab", "type", 1, b'{"id":1}')])
-    (event,) = sorting.Opened(entry, Rules([]), drop_repeats=True).events
-    assert event.fields() == {"event_type": "type", "unparsed": '{"id":1}', "error": "MemoryError: too much"}
+    def failing(*arguments):
+        if "'id': 2" in repr(arguments) or b'{"id":2}' in arguments:
+            raise MemoryError("too much")
+        return works(*arguments)
+
+    monkeypatch.setattr(sorting, step, failing)
+    entry = packs.pack_bodies([packs.Body("gitlab", "type", 1, b'{"id":%d}' % n) for n in (1, 2, 3)])
+    first, wrapped, last = sorting.Opened(entry, Rules([]), drop_repeats=True).events
+    assert (first.id(), last.id()) == ("1", "3")
+    assert wrapped.fields() == {
+        "event_type": "type",
+        "unparsed": '{"id":2}',
+        "error": "MemoryError: too much",
+    }
 
 
 def test_a_log_line_holds_no_secret_and_nothing_that_a_terminal_acts_on(capsys):

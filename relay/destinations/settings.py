@@ -1,5 +1,6 @@
 """Kinds of setting that several types of destination declare."""
 
+import sys
 from importlib.util import find_spec
 from typing import Annotated
 
@@ -28,4 +29,5 @@ def require_extra(extra: str, module: str) -> None:
     except ModuleNotFoundError:
         found = None
     if found is None:
-        raise SettingError("type", f"needs the '{extra}' extra: pip install 'gitlab-audit-relay[{extra}]'")
+        command = f"{sys.executable} -m pip install 'gitlab-audit-relay[{extra}]'"
+        raise SettingError("type", f"needs the '{extra}' extra: {command}")

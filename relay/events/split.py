@@ -8,7 +8,7 @@ MAX_DEPTH = 100
 MAX_VALUES = 1_000_000
 MAX_ITEMS = 200_000
 
-_STRINGS = re.compile(STRING, re.DOTALL)
+_STRINGS = re.compile(STRING + b"?", re.DOTALL)  # Also an unclosed one, which would be tried at every quote.
 # Skips strings and other text, and captures the next mark. An unclosed string is captured as its quote.
 _NEXT_MARK = re.compile(rb'(?:[^"\[\]{},]++|' + STRING + rb')*+([\[\]{},"]|\Z)', re.DOTALL)
 _NEXT_BRACKET = re.compile(rb'(?:[^"\[\]{}]++|' + STRING + rb')*+([\[\]{}"]|\Z)', re.DOTALL)

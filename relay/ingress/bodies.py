@@ -13,6 +13,7 @@ MAX_BODY_BYTES = 25 * 1024 * 1024
 """The most that GitLab sends."""
 _STEP_BYTES = 256 * 1024
 _SLOWEST_BYTES_A_SECOND = 64 * 1024
+_MOST_MEMBERS = 10_000
 _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 
@@ -110,11 +111,13 @@ class BodyReader:
 
 def _inflate(data: bytes) -> Iterator[bytes]:
     """Small pieces of every member, so that a bomb is noticed before it has cost memory or time."""
-    inflater, rest = zlib.decompressobj(_GZIP_OR_ZLIB), b""
+    inflater, rest, members = zlib.decompressobj(_GZIP_OR_ZLIB), b"", 1
     for start in range(0, len(data), _STEP_BYTES):
         rest += data[start : start + _STEP_BYTES]
         while rest:
             if inflater.eof:
+                if (members := members + 1) > _MOST_MEMBERS:
+                    raise zlib.error(f"it has more than {_MOST_MEMBERS:,} members")
                 inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
             yield inflater.decompress(rest, _STEP_BYTES)
             rest = inflater.unused_data if inflater.eof else inflater.unconsumed_tail

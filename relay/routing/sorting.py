@@ -36,10 +36,22 @@ class Opened:
         self.causes: list[tuple[str, str]] = []
         """The source and the cause of each event that had to be wrapped."""
         self._rules, self._drop_repeats = rules, drop_repeats
+        try:
+            self._add_all(self.pack.bodies)
+        except Exception:
+            # Whatever a body does to the decoder or the rules, it must not come back for ever.
+            self.events, self.verdicts, self.positions, self.repeated, self.causes = [], [], {}, [], []
+            for body in self.pack.bodies:
+                try:
+                    self._add_all([body])
+                except Exception as error:
+                    self._add([body], [wrap(body.data, body.header_type, describe(error))])
+
+    def _add_all(self, all_bodies: list[Body]) -> None:
         bodies: list[Body] = []
         decoded: list[Decoded] = []
-        for body in self.pack.bodies:
-            events = _decode(body)
+        for body in all_bodies:
+            events = decode(body.data, body.header_type)
             decoded += events
             bodies += [body] * len(events)
             # Parsed events are large. A few hundred stay in the processor's cache.
@@ -49,14 +61,14 @@ class Opened:
         self._add(bodies, decoded)
 
     def _add(self, bodies: list[Body], decoded: list[Decoded]) -> None:
-        """`bodies` has the body of each event."""
+        """`bodies` has the body of each event. Nothing is changed before all that may fail is done."""
         sources = [body.source for body in bodies]
-        if self._drop_repeats:
-            kept = self._first_of_each(sources, fingerprints(sources, decoded))
-            if kept is not None:
-                bodies, decoded = [bodies[n] for n in kept], [decoded[n] for n in kept]
-                sources = [body.source for body in bodies]
-        self.verdicts += self._rules.verdicts(sources, decoded)
+        verdicts = self._rules.verdicts(sources, decoded)
+        kept = self._first_of_each(sources, fingerprints(sources, decoded)) if self._drop_repeats else None
+        if kept is not None:
+            bodies, decoded = [bodies[n] for n in kept], [decoded[n] for n in kept]
+            sources, verdicts = [sources[n] for n in kept], [verdicts[n] for n in kept]
+        self.verdicts += verdicts
         self.events += [
             Event(0, body.source, event_type, body.received_ms, line, cause is not None)
             for body, (event_type, line, _, cause) in zip(bodies, decoded, strict=True)
@@ -80,13 +92,6 @@ class Opened:
                 positions[mark] = start + len(kept)
             kept.append(n)
         return kept
-
-
-def _decode(body: Body) -> list[Decoded]:
-    try:
-        return decode(body.data, body.header_type)
-    except Exception as error:  # Whatever a body does to the decoder, it must not come back for ever.
-        return [wrap(body.data, body.header_type, describe(error))]
 
 
 class Sorted:

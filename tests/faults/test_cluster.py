@@ -1,3 +1,5 @@
+import pytest
+
 from relay.store import keys
 from tests.faults.ledger import close_the_books, state_of, wait_until_current
 from tests.harness.events import events
@@ -8,7 +10,10 @@ from tests.harness.waiting import until
 NAMES = keys.Keys("relay")
 
 
-def test_a_primary_fails_over_under_load_and_nothing_is_lost(make_relay, make_sender, sink, make_redis):
+@pytest.mark.parametrize("frozen", [False, True], ids=["killed", "frozen"])
+def test_a_primary_fails_over_under_load_and_nothing_is_lost(
+    frozen, make_relay, make_sender, sink, make_redis
+):
     cluster = Cluster(make_redis, replicas=True)
     relay = make_relay(
         redis=cluster.settings | {"min_replicas": 1},
@@ -19,11 +24,12 @@ def test_a_primary_fails_over_under_load_and_nothing_is_lost(make_relay, make_se
     sender.wait_for_more(100)
     inbox = NAMES.of(0, keys.INBOX)
     victim = cluster.owner(inbox)
-    victim.kill()
+    victim.freeze() if frozen else victim.kill()
+    cluster.servers.sort(key=lambda server: server is victim)
     until(lambda: cluster.owner(inbox) is not victim and is_primary(cluster.owner(inbox)), "the failover", 60)
     sender.wait_for_more()
     wait_until_current(sender, sink)
-    victim.start()
+    victim.thaw() if frozen else victim.start()
     admitted = cluster.owner(inbox).client.xinfo_stream(inbox)["entries-added"]
     until(
         lambda: cluster.owner(inbox).client.xinfo_stream(inbox)["entries-added"] > admitted, "shard 0 again"
