@@ -7,8 +7,6 @@ from xxhash import xxh3_128_digest
 
 from relay.events.decode import Decoded
 
-FINGERPRINT_BYTES = 16
-
 _canonical_lines = msgspec.json.Encoder(order="sorted").encode_lines
 _REPLACEMENT = "\ufffd".encode()
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 from collections.abc import Awaitable, Callable, Sequence
+from importlib.resources import files
 from typing import Any, TypeVar
 
 from redis import exceptions
@@ -48,6 +49,11 @@ class Script:
     def __init__(self, source: str, flags: str = "") -> None:
         self.source = f"#!lua{f' flags={flags}' if flags else ''}\n{source}"
         self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+def lua(name: str) -> str:
+    """The text of a script that has a file of its own."""
+    return files(__package__).joinpath(f"{name}.lua").read_text()
 
 
 class Link:

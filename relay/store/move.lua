@@ -20,19 +20,12 @@ local function account(lane, events, bytes)
   if lane ~= 'history' then count('queued', bytes) end
 end
 
-local function exists(entry)
-  return #redis.call('XRANGE', KEYS[entry.key], entry.id, entry.id) > 0
-end
-
 -- If the entries are gone, this step has happened: its reply was lost, or another worker did it.
-if #plan.remove > 0 then
-  local found = false
-  for _, entry in ipairs(plan.remove) do
-    found = exists(entry)
-    if found ~= plan.all_or_nothing then break end
-  end
-  if not found then return {'gone'} end
+local present = {}
+for _, entry in ipairs(plan.remove) do
+  if holds(KEYS[entry.key], entry.id, entry.check) then present[#present + 1] = entry end
 end
+if #present < #plan.remove and (#present == 0 or plan.all_or_nothing) then return {'gone'} end
 
 -- An empty lane takes anything, or a pack larger than its share could never pass.
 local full = {'full'}
@@ -56,7 +49,7 @@ for _, receipt in ipairs(plan.receipts) do
   count('bytes:history', #data + plan.receipt_overhead * redis.call('ZADD', receipt_index, now, key))
 end
 
-for _, entry in ipairs(plan.remove) do
+for _, entry in ipairs(present) do
   if entry.leased then redis.call('XACK', KEYS[entry.key], 'workers', entry.id) end
   if redis.call('XDEL', KEYS[entry.key], entry.id) == 1 then account(entry.lane, -entry.count, -entry.cost) end
 end

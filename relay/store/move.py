@@ -1,17 +1,16 @@
 """The one way in which events change place: an atomic step inside a shard."""
 
 from collections.abc import Iterable, Sequence
-from importlib.resources import files
 from typing import Any
 
 import msgspec
 
 from relay.store import keys, receipts
 from relay.store.budget import Budget
-from relay.store.link import Link, Script
+from relay.store.link import Link, Script, lua
 from relay.store.packs import Entry
 
-_SOURCE = files(__package__).joinpath("move.lua").read_text()
+_SOURCE = lua("holds") + lua("move")
 _ADMIT = Script(_SOURCE)
 _DRAIN = Script(_SOURCE, "allow-oom")
 
@@ -64,7 +63,9 @@ class Move:
     def remove(self, lane: str, entries: Iterable[Entry], *, all_or_nothing: bool = False) -> None:
         """Delete entries. The step is skipped if all are gone, or with `all_or_nothing` if any is."""
         leased = lane == keys.INBOX or lane == keys.outbox(keys.destination_of(lane))
-        self._plan["remove"] += [{**self._describe(lane, e), "id": e.id, "leased": leased} for e in entries]
+        self._plan["remove"] += [
+            {**self._describe(lane, e), "id": e.id, "check": e.check, "leased": leased} for e in entries
+        ]
         self._plan["all_or_nothing"] = all_or_nothing
 
     def note(self, destination: str, refs: Iterable[int], fate: receipts.Fate) -> None:

@@ -77,6 +77,11 @@ class Entry(msgspec.Struct, gc=False):
     """Set on an entry that was read from a stream."""
 
     @property
+    def check(self) -> int:
+        """Tells it from another entry with the same id. -1 for what is no pack."""
+        return int.from_bytes(self.pack[-4:]) if self.size else -1
+
+    @property
     def cost(self) -> int:
         """An estimate of its memory in Redis, with an eighth for the allocator's rounding."""
         return (len(self.pack) + len(self.verdicts)) * 9 // 8 + _ENTRY_OVERHEAD_BYTES

@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import random
+import re
 import shutil
 import sys
 import tempfile
@@ -118,7 +119,11 @@ class Rig:
 
 
 def strike(rig, sender, options):
-    chance, faults, done = random.Random(options.seed), rig.faults(), Counter()
+    chance, done = random.Random(options.seed), Counter()
+    faults = {
+        kind: {name: fault for name, fault in named.items() if re.search(options.only, name)} or named
+        for kind, named in rig.faults().items()
+    }
     deadline = time.monotonic() + options.minutes * 60
 
     def after(delay, fault, seconds):
@@ -181,6 +186,9 @@ def main():
     parser.add_argument("--faults", type=int, default=100)
     parser.add_argument("--seed", type=int, default=int.from_bytes(os.urandom(3)))
     parser.add_argument("--minutes", type=float, default=30, help="the longest that faults are struck for")
+    parser.add_argument(
+        "--only", default="", help="a pattern that narrows each kind of fault that it matches"
+    )
     options = parser.parse_args()
     folder = Path(tempfile.mkdtemp(prefix="relay-chaos-"))
     print(f"seed {options.seed}; logs and data are in {folder}, which is kept if the run fails", flush=True)

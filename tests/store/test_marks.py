@@ -1,12 +1,19 @@
 import os
 
+import pytest
+
 from relay.config.schema import Queue
-from relay.store import marks
-from relay.store.packs import Bodies, Entry
+from relay.store import keys, marks, packs
 
 
-def claim(entry_id, fingerprints, received_ms=1_000_000):
-    return marks.Claim(0, Entry(1, received_ms, 1, b"", id=entry_id), Bodies(b"8 bytes!", []), fingerprints)
+def pack(received_ms=1_000_000):
+    return packs.pack_bodies([packs.Body("gitlab", "", received_ms, b"{}")])
+
+
+async def claim(store, fingerprints, entry=None, shard=0):
+    await store.admit(shard, keys.INBOX, [entry or pack()])
+    (stored,) = await store.page(shard, keys.INBOX, "-", "+", 1, backwards=True)
+    return marks.Claim(shard, stored, packs.open_bodies(stored), fingerprints)
 
 
 def prints(count):
@@ -15,23 +22,41 @@ def prints(count):
 
 async def test_a_router_s_second_try_keeps_the_events_that_it_marked(make_store):
     store, seen = make_store(), prints(1200)
-    assert await marks.find_repeats(store, [claim("1-0", seen)]) == [set()]
-    assert await marks.find_repeats(store, [claim("2-0", seen), claim("1-0", seen)]) == [set(seen), set()]
+    first, second = await claim(store, seen), await claim(store, seen)
+    assert await marks.find_repeats(store, [first]) == [set()]
+    assert await marks.find_repeats(store, [second, first]) == [set(seen), set()]
+
+
+async def test_the_spool_s_copy_of_a_pack_that_redis_had_after_all_is_a_repeat(make_store):
+    store, seen, entry = make_store(), prints(3), pack()
+    claims = [await claim(store, seen, entry) for _ in range(2)]
+    assert await marks.find_repeats(store, claims) == [set(), set(seen)]
+
+
+@pytest.mark.parametrize(("shards", "shard_of_the_copy"), [(1, 0), (2, 0), (2, 1)])
+async def test_the_spool_s_copy_is_kept_when_a_failover_took_the_first_from_under_the_router(
+    make_store, redis_server, shards, shard_of_the_copy
+):
+    store, seen, entry = make_store(queue=Queue(shards=shards)), prints(100), pack()
+    in_hand = await claim(store, seen, entry)
+    redis_server.client.xdel(store.keys.of(0, keys.INBOX), in_hand.entry.id)
+    await marks.find_repeats(store, [in_hand])
+    assert await marks.find_repeats(store, [await claim(store, seen, entry, shard_of_the_copy)]) == [set()]
 
 
 async def test_the_window_is_measured_between_the_two_receipts(make_store):
     store, seen = make_store(queue=Queue(dedup_window=60)), prints(1)
-    claims = [claim("1-0", seen, 1_000), claim("2-0", seen, 61_000), claim("3-0", seen, 61_001)]
+    claims = [await claim(store, seen, pack(received_ms)) for received_ms in (1_000, 61_000, 61_001)]
     assert await marks.find_repeats(store, claims) == [set(), set(seen), set()]
 
 
 async def test_under_pressure_the_oldest_marks_go_and_the_memory_holds(make_store, redis_server):
     store, batches = make_store(queue=Queue(max_memory=4_000_000)), [prints(100) for _ in range(99)]
-    for n, batch in enumerate(batches):
-        await marks.find_repeats(store, [claim(f"{n}-0", batch)])
-    used = sum(
-        redis_server.client.memory_usage(key, samples=0) for key in redis_server.client.keys("*marks*")
+    for batch in batches:
+        await marks.find_repeats(store, [await claim(store, batch)])
+    client = redis_server.client
+    assert (
+        0 < sum(client.memory_usage(key, samples=0) for key in client.keys("*marks*")) <= store.budget.marks
     )
-    assert 0 < used <= store.budget.marks
-    again = [claim("900-0", batches[-1]), claim("901-0", batches[0])]
+    again = [await claim(store, batches[-1]), await claim(store, batches[0])]
     assert await marks.find_repeats(store, again) == [set(batches[-1]), set()]

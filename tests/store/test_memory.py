@@ -51,6 +51,19 @@ async def test_a_step_that_is_tried_twice_happens_once(make_store):
     assert (state.get("events", OUTBOX), state.get("events", keys.dead("out"))) == (0, 1)
 
 
+async def test_an_entry_that_reuses_the_id_of_one_lost_in_a_failover_is_not_settled_in_its_place(
+    make_store, redis_server
+):
+    store, client = make_store(), redis_server.client
+    await store.admit(0, OUTBOX, pack(1))
+    (lost,) = await Reader(store, 0, OUTBOX, "me").take(10, 10**6)
+    ((_, fields),) = client.xrange(stream := store.keys.of(0, OUTBOX))
+    client.delete(stream)
+    client.xadd(stream, fields | {b"p": pack(2)[0].pack}, id=lost.id)
+    assert not await steps.commit_settled(store, 0, "out", [lost], steps.Settled(packs.open_events(lost)))
+    assert client.xlen(stream) == 1
+
+
 async def test_small_history_packs_are_merged_without_a_change(make_store, monkeypatch):
     store = make_store()
     entries = [entry for ref in range(260) for entry in pack(ref, 10)]
