@@ -106,6 +106,9 @@ class Link:
                     await client.aclose()
 
     async def _guard(self, action: Callable[[Redis | RedisCluster], Awaitable[T]]) -> T:
+        task = asyncio.current_task()
+        assert task is not None
+        cancels = task.cancelling()
         try:
             async with asyncio.timeout(_CLUSTER_TIMEOUT_SECONDS if self.clustered else _TIMEOUT_SECONDS):
                 return await action(self._client or await self._connect())
@@ -117,6 +120,10 @@ class Link:
             raise RefusedError(f"Redis: {scrub(str(error))}") from None
         except _FAILURES as error:
             raise StoreError(f"Redis: {scrub(str(error)) or type(error).__name__}") from None
+        finally:
+            # The client sends under `wait_for`, which in Python 3.11 can swallow a cancellation.
+            if task.cancelling() > cancels:
+                raise asyncio.CancelledError
 
     async def _replicate(self, client: Redis | RedisCluster, *command: Any) -> Any:
         """WAIT covers only its own connection, so both commands go down one pipeline."""

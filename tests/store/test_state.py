@@ -1,3 +1,6 @@
+import asyncio
+import contextlib
+
 import fakeredis
 import pytest
 
@@ -26,6 +29,22 @@ async def test_counts_add_up_over_the_shards_and_times_do_not(store):
     assert state.get("delivered", "out") == 12
     assert (state.get("skipped_from_ms", "out"), state.get("last_ms", "gitlab")) == (5, 7)
     assert state.holding() == {"old"}
+
+
+async def test_a_cancellation_that_the_client_swallows_still_ends_the_caller(store, monkeypatch):
+    started = asyncio.Event()
+
+    async def swallow(*_):
+        started.set()
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.sleep(60)
+
+    monkeypatch.setattr(link, "_execute", swallow)
+    call = asyncio.create_task(store.link.call("GET", "key"))
+    await started.wait()
+    call.cancel()
+    await asyncio.wait([call])
+    assert call.cancelled()
 
 
 async def test_shards_that_another_process_announced_are_found(store):
