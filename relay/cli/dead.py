@@ -27,6 +27,7 @@ from relay.cli.operating import (
 )
 from relay.cli.rows import Column, Rows
 from relay.store import Store
+from relay.store.disk import open_private
 
 _COLUMNS = (
     rows.time_column("DIED", "dead_at"),
@@ -111,9 +112,7 @@ def export(path: Path, output: Path | None, **given: Any) -> None:
 def _whole_file(path: Path) -> Iterator[TextIO]:
     """A purge often follows, so an export is private, synced, never partial, and replaces no earlier one."""
     try:
-        with open(
-            path, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o600)
-        ) as file:
+        with open(path, "x", encoding="utf-8", opener=open_private) as file:
             try:
                 yield file
                 file.flush()

@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from relay.cli.invocation import Failure, command_line, config_option, say
+from relay.store.disk import open_private
 
 _TOKEN_LENGTHS = {"gitlab.token": 24, "admin.token": 40}
 """GitLab takes a token of 16 to 24 characters."""
@@ -34,7 +35,7 @@ def _write_token(path: Path, length: int) -> None:
     if path.exists():
         say(f"Kept {path}")
         return
-    with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+    with open(path, "x", opener=open_private) as file:
         file.write(
             "".join(secrets.choice(string.ascii_letters + string.digits) for _ in range(length)) + "\n"
         )

@@ -12,7 +12,7 @@ from pathlib import Path
 from relay.config import DestinationSettings
 from relay.destinations.base import Destination, Record, ndjson
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result
-from relay.store.disk import sync_folder, write_all
+from relay.store.disk import open_private, sync_folder, write_all
 
 
 class FileSettings(DestinationSettings, kw_only=True, frozen=True):
@@ -49,7 +49,7 @@ class FileDestination(Destination[FileSettings]):
     def _append(self, data: bytes) -> None:
         path = self.settings.path
         path.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o600)
+        descriptor = open_private(path, os.O_RDWR | os.O_APPEND | os.O_CREAT)
         try:
             if not stat.S_ISREG(os.fstat(descriptor).st_mode):
                 raise OSError(errno.EINVAL, "not a regular file, so it cannot be synced")

@@ -32,9 +32,14 @@ def make_private_folder(folder: Path) -> None:
         sync_folder(folder.parent)
 
 
+def open_private(path: str | Path, flags: int) -> int:
+    """A file that this creates is for the owner alone. It also serves as the `opener` of `open`."""
+    return os.open(path, flags, 0o600)
+
+
 def try_lock(path: Path) -> int | None:
     """Lock `path` until the returned descriptor is closed or its process dies. None if it is held."""
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    descriptor = open_private(path, os.O_RDWR | os.O_CREAT)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -44,7 +44,7 @@ class Intake:
     async def put(self, entry: Entry) -> None:
         """Keep a pack of requests, or raise NoRoomError."""
         shard = self._pick()
-        cause, reason = next(iter(self._down.values()), ""), "unavailable"
+        cause, reason = self.outage or "", "unavailable"
         if shard is not None:
             try:
                 await self._admit(shard, keys.INBOX, [entry], _PATIENCE_SECONDS)

@@ -158,10 +158,13 @@ def pack_events(events: Sequence[Event], queued_ms: int | None = None) -> list[E
     return [_entry(part, len(part), queued_ms or min([e.received_ms for e in part])) for part in parts]
 
 
-def open_events(entry: Entry, needle: bytes = b"") -> list[Event]:
-    """The entry's events, or none if it does not hold `needle` anywhere."""
-    plain = inflate(entry.pack)
-    return _read(_EVENTS, plain) if needle in plain else []
+def read_events(plain: bytes) -> list[Event]:
+    """The events of an inflated pack."""
+    return _read(_EVENTS, plain)
+
+
+def open_events(entry: Entry) -> list[Event]:
+    return read_events(inflate(entry.pack))
 
 
 def with_verdicts(entries: Sequence[Entry], verdicts: Sequence[Verdict]) -> list[Entry]:

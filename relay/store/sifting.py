@@ -4,8 +4,6 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, Protocol
 
-import msgspec
-
 from relay.events import Event
 from relay.store import packs
 from relay.store.link import Script
@@ -14,7 +12,6 @@ from relay.store.store import Store
 
 _CLOCK_SLACK_MS = 60_000
 """An entry's id is Redis's time, and an event's receipt is the ingress's."""
-_decode_events = msgspec.msgpack.Decoder(list[Event]).decode
 
 _ENDS = Script(
     """
@@ -67,10 +64,7 @@ def sift(entry: Entry, sieve: Sieve, floor_ms: int = 0) -> list[tuple[int, Event
     plain = packs.inflate(entry.pack)
     if (clue := sieve.clue(plain)) is None:
         return []
-    try:
-        events = _decode_events(plain)
-    except ValueError as error:
-        raise packs.PackError(f"damaged pack: {error}") from None
+    events = packs.read_events(plain)
     return [(n, events[n]) for n in sieve.select(events, clue, floor_ms)]
 
 

@@ -9,6 +9,7 @@ from relay.events.times import now_ms
 from relay.logs import Throttle, log
 from relay.store import keys, marks, packs, receipts, registry, server
 from relay.store.link import Script, StoreError
+from relay.store.sifting import id_order
 from relay.store.state import read_state
 from relay.store.store import Store
 from relay.tasks import nap
@@ -135,7 +136,7 @@ async def merge_recent(store: Store, shard: int) -> bool:
     first = await store.page(shard, keys.RECENT, "-", str(now - _MERGE_NO_SOONER_MS), 1)
     if not first:
         return False
-    overdue = int(first[0].id.partition("-")[0]) < now - MERGE_AT_LATEST_MS
+    overdue = id_order(first[0].id)[0] < now - MERGE_AT_LATEST_MS
     if not overdue and await store.link.call("XLEN", store.keys.of(shard, keys.RECENT)) < _MERGE_ENTRIES:
         return False
     entries: list[packs.Entry] = []

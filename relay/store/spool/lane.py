@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from relay.events.times import now_ms
-from relay.store.disk import make_private_folder, sync_folder, write_all
+from relay.store.disk import make_private_folder, open_private, sync_folder, write_all
 from relay.store.packs import Entry
 from relay.store.spool import records
 from relay.store.spool.records import Piece
@@ -129,7 +129,7 @@ class Lane:
     def _begin_segment(self) -> tuple[Segment, int]:
         make_private_folder(self._folder)
         segment = Segment(self._folder / f"{now_ms()}-{secrets.token_hex(4)}.0{SUFFIX}")
-        descriptor = os.open(segment.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o600)
+        descriptor = open_private(segment.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND)
         self._segments.append(segment)
         self._writing = segment, descriptor
         try:

@@ -16,7 +16,7 @@ from relay import metrics
 from relay.config import Config
 from relay.logs import Throttle, log
 from relay.store import keys
-from relay.store.disk import make_private_folder, sync_folder, try_lock, write_all
+from relay.store.disk import make_private_folder, open_private, sync_folder, try_lock, write_all
 from relay.store.packs import Entry
 from relay.store.registry import SpoolLane
 from relay.store.spool.lane import SUFFIX, Lane, Segment
@@ -172,7 +172,7 @@ class Spool:
         target = self._damaged / f"{path.parent.name}.{path.name.partition('.')[0]}.{piece.start}.damaged"
         target.unlink(missing_ok=True)
         try:
-            with open(target, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            with open(target, "xb", opener=open_private) as file:
                 write_all(file.fileno(), path.read_bytes()[piece.start : piece.end])
                 os.fsync(file.fileno())
         except OSError:
