@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test test-slow lint chaos bench clean
+.PHONY: run test test-slow test-real lint chaos bench clean
 
 run: $(VENV)/.runtime ## Start the relay, with a starter configuration if there is none
 	@test -e "$${RELAY_CONFIG:-relay.yaml}" || $(BIN)/relay init
@@ -14,6 +14,9 @@ test: $(VENV)/.development ## Run the tests; ARGS goes to pytest
 
 test-slow: $(VENV)/.development ## Run the longest tests, which `make test` leaves out
 	$(BIN)/python -m pytest -q -n 4 --dist worksteal -m 'slow or long' $(ARGS)
+
+test-real: $(VENV)/.development ## Run the tests against vendors' own servers
+	$(BIN)/python -m pytest -q -m real tests/real $(ARGS)
 
 lint: $(VENV)/.development ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
