@@ -1,0 +1,23 @@
+"""Vendors' own servers. `.ci/install-servers` puts them in the folder that RELAY_TEST_SERVERS names."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from tests.harness.tools import require
+
+# Outside the checkout, because OpenSearch refuses to run as root, and the user `nobody` must be able to read it.
+SERVERS = Path(os.environ.get("RELAY_TEST_SERVERS") or "/var/tmp/relay-test-servers")
+
+
+@pytest.fixture(scope="session")
+def server_program():
+    """Gives the path of a program in the servers' folder, as in `server_program("etcd")`."""
+
+    def find(name):
+        path = SERVERS / "bin" / name
+        require(path.exists(), f"{name} in {SERVERS}, which .ci/install-servers fills")
+        return path
+
+    return find
