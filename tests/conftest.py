@@ -106,7 +106,7 @@ def make_relay(tmp_path):
 
 @pytest.fixture
 def gitlab_examples():
-    """GitLab's documented payloads, which are not ours to ship."""
+    """GitLab's documented payloads, which are not ours to ship. So even CI may lack them."""
     folder = Path(__file__).parents[2] / "shared" / "gitlab" / "examples"
     if not folder.is_dir():
         pytest.skip("GitLab's examples are not beside the checkout")

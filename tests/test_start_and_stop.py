@@ -5,7 +5,6 @@ import contextlib
 import fcntl
 import json
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -19,6 +18,7 @@ from tests.faults.ledger import spool_files
 from tests.faults.sender import Sender
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
+from tests.harness.tools import program
 from tests.harness.waiting import is_listening, until
 
 
@@ -163,8 +163,8 @@ def test_a_socket_that_does_not_listen_is_one_clear_line(make_relay, receiver):
     assert len(relay.stderr.splitlines()) == 1
 
 
-@pytest.mark.skipif(not shutil.which("systemd-socket-activate"), reason="systemd is not installed")
 def test_systemds_own_tool_activates_the_relay(make_relay, receiver):
+    program("systemd-socket-activate")
     relay = make_relay(start=False, destinations={"out": to_http(receiver)})
     path = ["--setenv=PYTHONPATH"] if "PYTHONPATH" in os.environ else []
     relay.start(wait=False, prefix=["systemd-socket-activate", *path, f"--listen=127.0.0.1:{relay.port}"])

@@ -1,16 +1,16 @@
-"""Chromium on the console. Importing this skips a test module on a machine without it."""
+"""Chromium on the console. Importing this makes a test module need it."""
 
 import contextlib
+import importlib.util
 import shutil
 
-import pytest
-
 from tests.harness.relay import ADMIN_TOKEN
+from tests.harness.tools import require
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-if BROWSER is None:
-    pytest.skip("there is no Chromium on the PATH", allow_module_level=True)
-playwright = pytest.importorskip("playwright.sync_api")
+require(BROWSER, "Chromium")
+require(importlib.util.find_spec("playwright"), "playwright")
+playwright = importlib.import_module("playwright.sync_api")
 expect = playwright.expect
 expect.set_options(timeout=30_000)
 

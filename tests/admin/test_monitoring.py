@@ -1,6 +1,5 @@
 import json
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from ruamel.yaml import YAML
 from tests.admin.commands import rejects_poison, run, wait_for
 from tests.harness.events import event, events
 from tests.harness.relay import TOKEN, to_http
+from tests.harness.tools import program
 from tests.harness.waiting import until
 
 ROOT = Path(__file__).parents[2]
@@ -22,9 +22,7 @@ DOCS = (ROOT / "docs" / "monitoring.md").read_text()
 
 
 def promtool(*arguments):
-    if not shutil.which("promtool"):
-        pytest.skip("promtool is not installed")
-    return subprocess.run(["promtool", *arguments], cwd=FOLDER, capture_output=True, text=True)
+    return subprocess.run([program("promtool"), *arguments], cwd=FOLDER, capture_output=True, text=True)
 
 
 def families(relay):

@@ -17,10 +17,7 @@ from tests.harness.waiting import until
 @pytest.mark.long
 def test_a_frozen_backup_is_cut_off_when_the_log_needs_a_rewrite(make_relay, receiver, tmp_path):
     relay = make_relay(start=False, destinations={"siem": to_http(receiver)}, queue={"max_memory": "2MiB"})
-    try:
-        disk = SmallDisk(relay.data_dir, "20m")
-    except OSError as error:
-        pytest.skip(str(error))
+    disk = SmallDisk(relay.data_dir, "20m")
 
     def deliver(batches):
         for _ in range(batches):

@@ -228,10 +228,7 @@ def test_purged_dead_letters_come_back_as_copies(make_relay, make_receiver, tmp_
 def test_a_small_disk_keeps_its_room_for_events(make_relay, make_receiver, tmp_path):
     siem = make_receiver(start=False)
     relay = make_relay(start=False, destinations={"siem": to_http(siem)}, queue={"max_memory": "2MiB"})
-    try:
-        disk = SmallDisk(relay.data_dir, "20m")
-    except OSError as error:
-        pytest.skip(str(error))
+    disk = SmallDisk(relay.data_dir, "20m")
 
     def command(*words):
         return subprocess.run(

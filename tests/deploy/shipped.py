@@ -7,9 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 from ruamel.yaml import YAML
 
+from tests.harness import tools
 from tests.harness.relay import environment
 
 ROOT = Path(__file__).parents[2]
@@ -17,11 +17,8 @@ DEPLOY = ROOT / "deploy"
 
 
 def tool(name):
-    """The path of a program. Without it the test is skipped, except in CI."""
-    folders = [str(Path(sys.executable).parent), os.environ.get("PATH", ""), "/usr/sbin"]
-    if found := shutil.which(name, path=os.pathsep.join(folders)):
-        return found
-    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    """The path of a program, which may be one of the virtual environment's."""
+    return tools.program(name, Path(sys.executable).parent)
 
 
 def run(*command, **options):

@@ -3,7 +3,6 @@ import contextlib
 import errno
 import json
 import os
-import shutil
 import subprocess
 import threading
 from unittest import mock
@@ -13,9 +12,8 @@ import pytest
 from relay.destinations.threads import in_turn
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.harness.events import ids, read_ndjson
+from tests.harness.tools import program
 from tests.harness.waiting import until
-
-LOGROTATE = shutil.which("logrotate") or shutil.which("logrotate", path="/usr/sbin")
 
 
 @pytest.fixture
@@ -57,7 +55,6 @@ async def test_a_path_that_cannot_be_written_is_named_and_the_probe_creates_noth
     assert (await outcomes(folder, aged()), (await probe(folder)).verdict) == (["misconfigured"], "failed")
 
 
-@pytest.mark.skipif(not LOGROTATE, reason="needs logrotate")
 @pytest.mark.parametrize("mode", ["create", "copytruncate"])
 async def test_logrotate_needs_no_signal(build, path, tmp_path, mode):
     path.parent.mkdir(mode=0o700)
@@ -65,7 +62,7 @@ async def test_logrotate_needs_no_signal(build, path, tmp_path, mode):
     (rules := tmp_path / "logrotate.conf").write_text(f"{path} {{\n rotate 2\n {mode}\n}}\n")
     rules.chmod(0o600)
     await send(destination, before)
-    subprocess.run([LOGROTATE, "--force", "--state", tmp_path / "state", rules], check=True)
+    subprocess.run([program("logrotate"), "--force", "--state", tmp_path / "state", rules], check=True)
     await send(destination, after)
     assert (read_ndjson(path.with_name("audit.ndjson.1")), read_ndjson(path)) == ([before], [after])
 

@@ -1,6 +1,5 @@
 import contextlib
 import json
-import shutil
 import socket
 import subprocess
 import sys
@@ -11,9 +10,9 @@ import pytest
 
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.destinations.certificates import Certificates
+from tests.harness.tools import program, require
 from tests.harness.waiting import free_port, until
 
-RSYSLOGD = shutil.which("rsyslogd") or shutil.which("rsyslogd", path="/usr/sbin")
 FIELDS = "%pri% %timereported:::date-rfc3339% %hostname% %app-name% %msgid% %msg%"
 _BRAKE = """
 import fcntl, sys, time
@@ -63,7 +62,7 @@ class Rsyslog:
     def start(self):
         own = self._folder / "own.log"
         own.write_text("")
-        command = [RSYSLOGD, "-n", "-f", self._folder / "rsyslog.conf", "-i", self._folder / "pid"]
+        command = [program("rsyslogd"), "-n", "-f", self._folder / "rsyslog.conf", "-i", self._folder / "pid"]
         self._process = subprocess.Popen(command)
         until(lambda: "] start" in own.read_text(), own.read_text)
 
@@ -97,12 +96,11 @@ def make_rsyslog(tmp_path):
     with contextlib.ExitStack() as stack:
 
         def make(scheme, **options):
-            if not RSYSLOGD or (
-                scheme == "tls" and not any(Path("/usr/lib").glob("*/rsyslog/lmnsd_gtls.so"))
-            ):
-                pytest.skip("needs rsyslog, and rsyslog-gnutls for TLS")
-            if scheme.startswith("relp") and not any(Path("/usr/lib").glob("*/rsyslog/imrelp.so")):
-                pytest.skip("needs rsyslog-relp")
+            program("rsyslogd")
+            if scheme == "tls":
+                require(any(Path("/usr/lib").glob("*/rsyslog/lmnsd_gtls.so")), "rsyslog-gnutls")
+            if scheme.startswith("relp"):
+                require(any(Path("/usr/lib").glob("*/rsyslog/imrelp.so")), "rsyslog-relp")
             server = Rsyslog(tmp_path, scheme, **options)
             stack.callback(server.stop)
             server.start()

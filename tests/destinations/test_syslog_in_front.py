@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import shutil
 import subprocess
 import time
 
@@ -10,9 +9,8 @@ import pytest
 
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.destinations.test_syslog import make_rsyslog  # noqa: F401
+from tests.harness.tools import program
 from tests.harness.waiting import free_port, is_listening, until
-
-HAPROXY = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
 
 
 @pytest.fixture
@@ -26,14 +24,12 @@ def balancer(tmp_path):
     with contextlib.ExitStack() as stack:
 
         def make(backend):
-            if not HAPROXY:
-                pytest.skip("needs haproxy")
             port, config = free_port(), tmp_path / "haproxy.cfg"
             config.write_text(
                 "defaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\n"
                 f"listen syslog\n bind 127.0.0.1:{port}\n server one 127.0.0.1:{backend}\n"
             )
-            process = stack.enter_context(subprocess.Popen([HAPROXY, "-db", "-f", config]))
+            process = stack.enter_context(subprocess.Popen([program("haproxy"), "-db", "-f", config]))
             stack.callback(process.kill)
             until(lambda: is_listening(port))
             return f"tcp://127.0.0.1:{port}"

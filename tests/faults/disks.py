@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 from relay.store import aof, embedded
+from tests.harness.tools import program, require
 from tests.harness.waiting import until
 
 HALF_A_COMMAND = (
@@ -19,18 +20,20 @@ HALF_A_COMMAND = (
 class SmallDisk:
     """A private file system as a relay's data_dir, which outlives the relay's restarts.
 
-    Start the relay with `prefix`. From outside, the files are under `path`. Raises OSError without mounts.
+    Start the relay with `prefix`. From outside, the files are under `path`.
     """
 
     def __init__(self, data_dir, size):
         data_dir.mkdir(exist_ok=True)
         script = f'mount -t tmpfs -o size={size} small "$0" && echo mounted && read _'
         self._holder = subprocess.Popen(
-            ["unshare", "-rm", "sh", "-c", script, data_dir], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+            [program("unshare"), "-rm", "sh", "-c", script, data_dir],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
         )
-        if not self._holder.stdout.readline():
+        if not (mounted := self._holder.stdout.readline()):
             self.close()
-            raise OSError("no private mounts on this machine")
+        require(mounted, "private mounts")
         self.prefix = ["nsenter", f"--target={self._holder.pid}", "-U", "-m", "--preserve-credentials"]
         self.path = Path(f"/proc/{self._holder.pid}/root{data_dir}")
 

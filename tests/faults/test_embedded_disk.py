@@ -19,10 +19,7 @@ def on_48_mb(make_relay, make_receiver):
         relay = make_relay(
             start=False, queue={"lease": "2s", **queue}, destinations={"out": to_http(receiver)}
         )
-        try:
-            disks.append(SmallDisk(relay.data_dir, size))
-        except OSError as error:
-            pytest.skip(str(error))
+        disks.append(SmallDisk(relay.data_dir, size))
         return relay, receiver, disks[-1]
 
     yield make

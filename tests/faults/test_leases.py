@@ -1,16 +1,15 @@
-import pytest
-
 from relay.store.embedded import find_binary
 from tests.faults import clocks
 from tests.harness.events import events, ids
 from tests.harness.relay import to_http
+from tests.harness.tools import require
 from tests.harness.waiting import until
 
 
-@pytest.mark.skipif(not clocks.LIBRARY, reason="needs libfaketime")
 def test_a_dead_workers_leases_are_taken_over_after_the_servers_clock_steps_back(
     make_relay, make_receiver, make_redis, tmp_path
 ):
+    require(clocks.LIBRARY, "libfaketime")
     clock, receiver = clocks.Clock(tmp_path), make_receiver(start=False)
     server = make_redis(binary=find_binary(), env=clock.environment)
     shared = {

@@ -8,6 +8,7 @@ from relay.store import keys
 from tests.faults.ledger import close_the_books, spool_files, state_of, wait_until_current
 from tests.harness.events import event
 from tests.harness.relay import to_http
+from tests.harness.tools import program, require
 from tests.harness.topologies import Sentinels
 from tests.harness.waiting import free_port, until
 
@@ -158,17 +159,14 @@ def on_a_small_disk(relay):
     """A command prefix that gives the relay a private 512 KB file system as its data_dir."""
     relay.data_dir.mkdir()
     prefix = [
-        "unshare",
+        program("unshare"),
         "-rm",
         "sh",
         "-c",
         'mount -t tmpfs -o size=512k small "$0" && exec "$@"',
         relay.data_dir,
     ]
-    try:
-        subprocess.run([*prefix, "true"], check=True, capture_output=True)
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip("no private mounts on this machine")
+    require(subprocess.run([*prefix, "true"], capture_output=True).returncode == 0, "private mounts")
     return prefix
 
 

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 from random import Random
 
 import pytest
@@ -8,7 +7,6 @@ from relay.formats import Formatter
 from tests.formats.readers import formatted, original
 from tests.formats.samples import FORMATS, event, odd_event, one_of_each_type, received
 
-EXAMPLES = Path(__file__).parents[3] / "shared" / "gitlab" / "examples"
 each_format = pytest.mark.parametrize("name", FORMATS)
 
 
@@ -46,9 +44,8 @@ def test_the_strangest_bodies_are_formatted_too(name, body):
 
 
 @each_format
-@pytest.mark.skipif(not EXAMPLES.is_dir(), reason="GitLab's documented examples are not here")
-def test_gitlabs_documented_examples_are_valid_and_keep_the_original(name):
-    samples = [received(path.read_bytes()) for path in sorted(EXAMPLES.iterdir())]
+def test_gitlabs_documented_examples_are_valid_and_keep_the_original(name, gitlab_examples):
+    samples = [received(path.read_bytes()) for path in gitlab_examples]
     assert samples
     for sample in samples:
         assert original(name, formatted(name, sample)) == sample.fields()

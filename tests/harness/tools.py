@@ -15,7 +15,7 @@ def require(found, what):
     pytest.skip(f"needs {what}", allow_module_level=True)
 
 
-def program(name):
-    """The path of a program. Debian keeps servers in sbin, which a user's PATH may lack."""
-    folders = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/sbin"])
+def program(name, *first):
+    """The path of a program: in the folders `first`, on the PATH, or in sbin, which a PATH may lack."""
+    folders = os.pathsep.join([*map(str, first), os.environ.get("PATH", ""), "/usr/sbin", "/sbin"])
     return require(shutil.which(name, path=folders), name)

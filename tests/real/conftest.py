@@ -7,7 +7,7 @@ import pytest
 
 from tests.harness.tools import require
 
-# Outside the checkout, because OpenSearch refuses to run as root, and the user `nobody` must be able to read it.
+# Outside the checkout: OpenSearch refuses to run as root, so the user `nobody` must be able to read it.
 SERVERS = Path(os.environ.get("RELAY_TEST_SERVERS") or "/var/tmp/relay-test-servers")
 
 

@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import subprocess
-import sys
 import tracemalloc
 import zlib
 from pathlib import Path
@@ -15,6 +14,7 @@ from relay.events.times import now_ms, rfc3339
 from relay.seal import digest, keys, layout, notes
 from relay.seal.verify import report as reports
 from tests.harness.relay import run_command
+from tests.harness.tools import program
 from tests.seal.vaults import DAY, MINUTE, cli, findings, new_key, verified
 
 PAGE = (Path(__file__).parents[2] / "docs" / "sealed-archive.md").read_text()
@@ -298,9 +298,9 @@ def test_keygen_writes_a_private_key_and_overwrites_nothing(tmp_path):
     assert "No such file" in cli("keygen", tmp_path / "absent" / "a.key").stderr
 
 
-@pytest.mark.skipif(not shutil.which("openssl") or sys.platform != "linux", reason="needs OpenSSL 3")
 @pytest.mark.parametrize("signer", [0, 1])
 def test_plain_openssl_verifies_a_digest_by_the_recipe_in_the_docs(vault, tmp_path, signer):
+    program("openssl")
     recipe = re.search(r"## Checking without the relay\n.*?```sh\n(.*?)```", PAGE, re.DOTALL)[1]
     vault.keys.insert(1 - signer, new_key(tmp_path / "other.key"))
     vault.fill(1, 2)

@@ -11,6 +11,7 @@ from relay.config.schema import Redis
 from relay.store import Store, embedded, server
 from tests.harness.events import event
 from tests.harness.relay import to_http
+from tests.harness.tools import program
 from tests.harness.waiting import free_port, until
 from tests.store.conftest import config_with
 
@@ -47,8 +48,8 @@ def test_a_unix_socket_works(make_relay, make_redis, receiver, tmp_path_factory)
     delivers(make_relay, receiver, url=f"unix://{path}")
 
 
-@pytest.mark.skipif(not shutil.which("redis-server"), reason="the embedded server has no TLS")
 def test_tls_with_an_own_ca_and_a_client_certificate_works(make_relay, make_redis, receiver, tmp_path):
+    program("redis-server")  # The embedded server has no TLS.
     authority, ca, pair, port = trustme.CA(), tmp_path / "ca.pem", tmp_path / "pair.pem", free_port()
     authority.cert_pem.write_to_path(ca)
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pair)
