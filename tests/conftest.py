@@ -22,6 +22,11 @@ settings.load_profile("seeded")
 
 # No library may look for a cloud's metadata service.
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_GCE_CHECK": "true"}
+# A user's own RELAY_CONFIG or RELAY_LISTEN is not for the tests' relays.
+for _name in [
+    name for name in os.environ if name.startswith("RELAY_") and not name.startswith("RELAY_TEST_")
+]:
+    del os.environ[_name]
 # The tests trust only their own CAs, and reading the system's is a tenth of each process's start.
 os.environ["SSL_CERT_FILE"] = os.devnull
 
@@ -45,6 +50,12 @@ def _restore_logging(monkeypatch):
     monkeypatch.setattr(logging.root, "handlers", list(logging.root.handlers))
     yield
     structlog.reset_defaults()
+
+
+@pytest.fixture(autouse=True)
+def _away_from_the_checkout(monkeypatch, tmp_path):
+    """After `make run`, it holds a relay.yaml, tokens and an archive that a command would pick up."""
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture

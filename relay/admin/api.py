@@ -197,6 +197,10 @@ class Api:
     async def _choose(self, given: _Letters) -> DeadLetters:
         return await DeadLetters.choose(self._store, given.destination, given.filter(given.ref), given.reason)
 
+    async def _choose_to_change(self, given: _Letters) -> DeadLetters:
+        wanted = given.filter(given.ref)
+        return await DeadLetters.choose_to_change(self._store, given.destination, wanted, given.reason)
+
     async def _dead(self, request: web.Request) -> web.Response:
         given = await _parameters(request, _List)
         letters, more = await (await self._choose(given)).newest(self._store, given.limit)
@@ -217,7 +221,7 @@ class Api:
 
     async def _redrive(self, request: web.Request) -> web.Response:
         given, progress = await _parameters(request, _Letters), Progress()
-        chosen = await self._choose(given)
+        chosen = await self._choose_to_change(given)
         await self._operator(request).redrive(chosen, _options(given, "destination"), progress)
         return reply({"redriven": progress.events, "warnings": progress.warnings})
 
@@ -225,7 +229,7 @@ class Api:
         given, progress = await _parameters(request, _Purge), Progress()
         if not given.yes:
             raise BadRequestError('a purge cannot be undone: confirm it with "yes": true')
-        chosen, options = await self._choose(given), _options(given, "destination", "yes")
+        chosen, options = await self._choose_to_change(given), _options(given, "destination", "yes")
         discarded = await self._operator(request).purge(chosen, options, progress, backlog=given.backlog)
         return reply({"purged": progress.events, "backlog": discarded})
 

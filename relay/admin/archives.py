@@ -70,6 +70,11 @@ class Files(ABC):
     def read(self, since_ms: int, until_ms: int) -> AsyncIterator[list[Event]]:
         """The events, about a pack's worth at a time. Those outside the two times may be left out."""
 
+    def rewind(self) -> None:
+        """Forget what an earlier `read` has counted and found."""
+        self._done, self.fraction = 0, 0.0
+        self.faults.clear()
+
     def _events_of(self, name: object, opened: Callable[[], _Reader], size: int) -> Iterator[Event]:
         bad, first_bad, cause = 0, 0, ""
         try:

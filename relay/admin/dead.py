@@ -1,7 +1,7 @@
 """Lists, redrives and purges dead letters."""
 
 from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -10,6 +10,7 @@ from relay.admin.control import require_known
 from relay.admin.errors import BadRequestError, ConflictError
 from relay.admin.feeder import SHARE, Feeder, Progress
 from relay.admin.filters import Filter
+from relay.admin.safeguards import refuse_slips
 from relay.admin.status import read_status
 from relay.admin.views import LetterView
 from relay.store import Store, dead, steps
@@ -40,6 +41,22 @@ class DeadLetters:
         total = sum(one.dead for one in chosen.values())
         piles = await dead.piles(store, chosen)
         return cls(destination, piles, wanted, (reason or "").lower(), total, removed)
+
+    @classmethod
+    async def choose_to_change(
+        cls, store: Store, destination: str | None, wanted: Filter, reason: str | None
+    ) -> Self:
+        """As `choose`, for a redrive or a purge: it refuses what would take more than was meant."""
+        if reason is not None and not reason.strip():
+            raise BadRequestError("'reason' is empty: give it a value, or leave it out")
+        chosen = await cls.choose(store, destination, wanted, reason)
+
+        async def finds(probe: Filter) -> bool:
+            letters, _ = await replace(chosen, wanted=probe, reason="").newest(store, 1)
+            return bool(letters)
+
+        await refuse_slips(wanted, store.config.sources, finds)
+        return chosen
 
     def whole_destination(self) -> str:
         """The one destination that was chosen, for discarding its backlog. That knows no filters."""

@@ -62,6 +62,18 @@ def parse_conditions(texts: Iterable[str]) -> dict[str, Condition]:
     return conditions
 
 
+def _is_an_empty_exception(text: str, in_unless: bool) -> bool:
+    path, _, value = text.partition("=")
+    return not value and (in_unless or path.endswith("!"))
+
+
+def _parse_unless(texts: Sequence[str]) -> dict[str, Condition]:
+    for path, _, value in (text.partition("=") for text in texts):
+        if path.endswith("!"):
+            raise BadRequestError(f"`unless` does not take !=; write `match` with {path[:-1]}={value}")
+    return parse_conditions(texts)
+
+
 def _check_meaning(path: str, condition: Condition) -> None:
     """A misspelt word would find nothing, and in `unless` it would make a purge take everything."""
     if path not in MEANING_FIELDS:
@@ -131,14 +143,21 @@ class Filter:
         self.until_ms = parse_time(until) if until else END_OF_TIME_MS
         if self.since_ms > self.until_ms:
             raise BadRequestError(f"the range ends ({until}) before it begins ({since})")
+        match, unless = list(match), list(unless)
         wanted = parse_conditions(match)
         unwanted = [{path[:-1]: wanted.pop(path)} for path in list(wanted) if path.endswith("!")]
-        unwanted += filter(None, [parse_conditions(unless)])
+        unwanted += filter(None, [_parse_unless(unless)])
+        given = {"since": since, "until": until, "text": text}
+        self.empty = [name for name, value in given.items() if value is not None and not value.strip()]
+        self.empty += [one for one in (*unless, *match) if _is_an_empty_exception(one, one in unless)]
+        """What was given without a value. A time or a text then counts as left out."""
+        self.exceptions = [(path, one) for clause in unwanted for path in clause for one in clause[path]]
+        """Each value by which events are left out, with its field."""
         self._id = None if event_id is None else well_formed(event_id)
         self._ref = None if ref is None else _parse_ref(ref)
         self._text = well_formed(text or "").lower()
         self._clauses = Clauses([wanted, *unwanted]) if wanted or unwanted else None
-        paths = {path for clause in (wanted, *unwanted) for path in clause}
+        self.paths = paths = {path for clause in (wanted, *unwanted) for path in clause}
         self._fields, self._by_origin = field_reader(paths), not paths.isdisjoint(BESIDE_THE_LINE)
         self._by_meaning = not paths.isdisjoint(MEANING_FIELDS)
         self._answers: dict[bytes, bool] = {}

@@ -9,6 +9,7 @@ from relay.admin.control import require_known
 from relay.admin.errors import BadRequestError
 from relay.admin.feeder import SHARE, Feeder, Progress
 from relay.admin.filters import Filter
+from relay.admin.safeguards import refuse_slips
 from relay.admin.search import gaps, require_history
 from relay.admin.shortcuts import field_reader
 from relay.config.errors import did_you_mean
@@ -74,6 +75,13 @@ class Replay:
                 return self._to not in verdict.to and old in ("", event.source)
             return not only_skipped or self._to in verdict.skipped
 
+        async def finds(probe: Filter) -> bool:
+            async for _, found in history.Scan(store, probe).forwards():
+                if found:
+                    return True
+            return False
+
+        await refuse_slips(wanted, store.config.sources, finds)
         await upkeep.refresh_budget(store)
         before, scan = await read_state(store), history.Scan(store, wanted)
         whole_ms = await upkeep.history_whole_since_ms(store)
@@ -103,6 +111,16 @@ class Replay:
 
     async def from_archive(self, archive: Files) -> None:
         """Reading blocks, so this is for a process of its own. A dry run needs no Redis."""
+
+        async def finds(probe: Filter) -> bool:
+            async for events in archive.read(self._wanted.since_ms, self._wanted.until_ms):
+                if probe.select(events):
+                    return True
+                await asyncio.sleep(0)
+            return False
+
+        await refuse_slips(self._wanted, self._store.config.sources, finds)
+        archive.rewind()
         if self._feeder:
             await upkeep.refresh_budget(self._store)
         async for events in archive.read(self._wanted.since_ms, self._wanted.until_ms):

@@ -1,7 +1,10 @@
 """The `relay` command. Each module parses, calls and prints."""
 
 import gc
+import os
+import sys
 from pkgutil import resolve_name
+from typing import Any
 
 import click
 
@@ -41,6 +44,12 @@ COMMANDS = {
 
 class _Commands(click.Group):
     """Imports only the command that is run: importing them all takes longer than `relay status` itself."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """In ASCII, Python would mangle arguments, paths and output. Its mode is fixed when it starts."""
+        if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+            os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+        return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)

@@ -48,10 +48,11 @@ _choice_options = options(
 
 
 def _chooser(
-    destination: str | None, reason: str | None, **given: Any
+    destination: str | None, reason: str | None, *, to_change: bool = False, **given: Any
 ) -> Callable[[Store], Awaitable[DeadLetters]]:
     wanted = make_filter(**given)
-    return lambda store: DeadLetters.choose(store, destination, wanted, reason)
+    choose = DeadLetters.choose_to_change if to_change else DeadLetters.choose
+    return lambda store: choose(store, destination, wanted, reason)
 
 
 @click.group()
@@ -80,7 +81,7 @@ def list_letters(path: Path, limit: int | None, as_json: bool, **given: Any) -> 
 @_choice_options
 def redrive(path: Path, destination: str | None, **given: Any) -> None:
     """Queue dead letters for their destination again. It is safe to interrupt."""
-    choose, progress = _chooser(destination, **given), Progress()
+    choose, progress = _chooser(destination, to_change=True, **given), Progress()
 
     async def run(store: Store) -> None:
         work = operator(store).redrive(await choose(store), given, progress)
@@ -132,7 +133,7 @@ def _whole_file(path: Path) -> Iterator[TextIO]:
 @click.option("-y", "--yes", is_flag=True, help="Do not ask.")
 def purge(path: Path, destination: str | None, backlog: bool, yes: bool, **given: Any) -> None:
     """Delete dead letters for good."""
-    choose, progress = _chooser(destination, **given), Progress()
+    choose, progress = _chooser(destination, to_change=True, **given), Progress()
 
     async def survey(store: Store) -> tuple[DeadLetters, int, int]:
         chosen = await choose(store)

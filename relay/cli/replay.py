@@ -92,6 +92,9 @@ def replay(
 async def _open(origin: str, path: Path, config: Config, source: str) -> AsyncIterator[Files]:
     """A file or folder of that name comes before a destination."""
     if os.path.exists(origin):
+        if origin in config.destinations:
+            kind, place = "folder" if os.path.isdir(origin) else "file", os.path.abspath(origin)
+            say(f"note: reading the {kind} {place}, not the destination {origin}", err=True)
         yield Archive(Path(origin), source)
         return
     from relay.cli import storages

@@ -9,7 +9,7 @@ from relay.events.decode import UNKNOWN_TYPE
 @cache
 def listed_types() -> frozenset[str]:
     """The types in GitLab's published list."""
-    return frozenset(files(__package__).joinpath("event_types.txt").read_text().split())
+    return frozenset(files(__package__).joinpath("event_types.txt").read_text("utf-8").split())
 
 
 def known_types() -> frozenset[str]:

@@ -76,7 +76,7 @@ def rate(event_type: str, details: JsonObject, usual: Severity) -> Severity:
 def controls() -> dict[str, dict[str, _Control]]:
     """By event type, then by `details.change`. The empty name stands for any."""
     found: dict[str, dict[str, _Control]] = {}
-    lines = files(__package__).joinpath("controls.tsv").read_text().splitlines()
+    lines = files(__package__).joinpath("controls.tsv").read_text("utf-8").splitlines()
     for row in csv.DictReader(lines, delimiter="\t"):
         severity = None if row["looser"] == "-" else Severity[row["looser"].upper()]
         setting = "" if row["setting"] == "-" else row["setting"]

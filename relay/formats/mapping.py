@@ -73,7 +73,7 @@ def _in_words(row: Classification) -> Mapping[str, str]:
 
 @cache
 def table() -> dict[str, Classification]:
-    lines = files(__package__).joinpath("mapping.tsv").read_text().splitlines()
+    lines = files(__package__).joinpath("mapping.tsv").read_text("utf-8").splitlines()
     return {
         row["event_type"]: Classification(
             row["class"], row["activity"], cast(Outcome, row["outcome"]), Severity[row["severity"].upper()]

@@ -128,7 +128,8 @@ def launch(binary: str, folder: Path, socket: str, lock: int, output: IO[Any]) -
 def _claim(data_dir: Path) -> int:
     folder = folder_of(data_dir)
     make_private_folder(folder)
-    folder.chmod(0o700)
+    with contextlib.suppress(PermissionError):  # Its owner lets us in, and decides who else.
+        folder.chmod(0o700)
     if (lock := try_lock(folder / "relay.lock")) is None:
         time.sleep(0.1)  # A backup or a restore takes it for an instant, to see whether a relay runs.
         lock = try_lock(folder / "relay.lock")

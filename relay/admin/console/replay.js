@@ -40,7 +40,8 @@ async function dryRun(signal) {
   const nowMs = Date.parse(at);
   const [sinceMs, untilMs] = [from ? readTime(from, nowMs) : 0, Math.min(readTime(upTo || "0", nowMs), nowMs)];
   const [since, until] = [sinceMs, untilMs].map((ms) => new Date(ms).toISOString());
-  const choice = { to, since, until, ...parseQuery(query), ...(which.value && { [which.value]: true }) };
+  const { match, text } = parseQuery(query);
+  const choice = { to, since, until, match, text: text || null, ...(which.value && { [which.value]: true }) };
   const { replayed, left_out: leftOut, warnings } = await post("replay", { ...choice, dry_run: true }, signal);
   const remarks = [...warnings];
   if (leftOut) remarks.push(`this leaves out ${count(leftOut, "event")} with no route to ${to}`);
