@@ -12,6 +12,7 @@ import asyncio
 import contextlib
 import os
 import secrets
+import threading
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -58,7 +59,7 @@ class Witness:
             if found.server == self._saved.server:
                 self._saved = found
         self._stamp = max((known.confirmed for known in self._saved.shards.values()), default=0)
-        self._changed = asyncio.Event()
+        self._changed, self._writing = asyncio.Event(), threading.Lock()
 
     def of(self, shard: int) -> Known:
         return self._saved.shards.setdefault(shard, Known())
@@ -87,20 +88,22 @@ class Witness:
 
     async def keep_saved(self, stop: asyncio.Event) -> None:
         while not await nap(stop, _SAVE_SECONDS):
-            await nap(self._changed, 0.4)
-            await self.save()
+            if await nap(self._changed, 0.4):
+                await self.save()
 
     async def save(self) -> None:
-        if self._changed.is_set():
-            self._changed.clear()
-            with contextlib.suppress(OSError):  # An older file only notices less.
-                await asyncio.to_thread(self._write, msgspec.json.encode(self._saved))
+        """Always writes, since a stop may have cancelled the save before it."""
+        self._changed.clear()
+        with contextlib.suppress(OSError):  # An older file only notices less.
+            await asyncio.to_thread(self._write)
 
-    def _write(self, data: bytes) -> None:
+    def _write(self) -> None:
         """In place, which works on a full disk and leaves no empty file after a power cut."""
-        make_private_folder(self._path.parent)
-        descriptor = open_private(self._path, os.O_WRONLY | os.O_CREAT)
-        try:
-            os.pwrite(descriptor, data.ljust(os.fstat(descriptor).st_size), 0)
-        finally:
-            os.close(descriptor)
+        with self._writing:
+            data = msgspec.json.encode(self._saved)
+            make_private_folder(self._path.parent)
+            descriptor = open_private(self._path, os.O_WRONLY | os.O_CREAT)
+            try:
+                os.pwrite(descriptor, data.ljust(os.fstat(descriptor).st_size), 0)
+            finally:
+                os.close(descriptor)

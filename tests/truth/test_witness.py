@@ -1,9 +1,12 @@
 """The witness against a real Redis, without the wait for a relay's rounds."""
 
 import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from relay.config.schema import Redis
 from relay.store import continuity
 from relay.store.witness import Witness
 from tests.admin.commands import run, status
@@ -59,3 +62,19 @@ def test_old_stamps_are_pruned_and_their_owner_raises_no_alarm(stage, make_witne
     client.hdel(STAMPS, f"of:{recent.statement(0)['id']}")
     check(stage, recent)
     assert len(status(stage)["redis_gaps"]) == 1
+
+
+async def test_the_last_save_makes_up_for_one_that_a_stop_has_cancelled(tmp_path):
+    witness, busy = Witness(tmp_path / "witness", Redis()), threading.Event()
+    loop = asyncio.get_running_loop()
+    loop.set_default_executor(ThreadPoolExecutor(1))
+    blocked = loop.run_in_executor(None, busy.wait, 30)
+    witness.confirm(0, 42)
+    cancelled = asyncio.create_task(witness.save())
+    await asyncio.sleep(0)
+    cancelled.cancel()
+    await asyncio.wait([cancelled])
+    busy.set()
+    await blocked
+    await witness.save()
+    assert Witness(tmp_path / "witness", Redis()).of(0).confirmed == 42
