@@ -249,6 +249,8 @@ def test_other_settings_that_do_nothing(warns, text, cure):
         route("details.to: [10.0.0.0/8, false, Public, 'a, b', {gt: 1, lt: 3}]"),
         route("details.custom_message: '*changed from true to false.*'"),
         route("details.custom_message.action: [git-receive-pack, git-*]"),
+        route("details.custom_message.gl_key_type: deploy_key"),
+        redact("hash: [details.custom_message.gl_key_id]"),
         route("target_details.title: x"),
         route("details.request: /api/v4/*/variables/"),
         route("details.to: ['True', {exists: True}]"),

@@ -45,7 +45,7 @@ _DETAILS = _COMMON_DETAILS + _words(
     " service_account_id sha skipped_policies skipped_policy status target_project_id timestamp"
     " updated_fields upstream_root_pipeline_id upstream_root_project_path user_id"
 )
-_OF_A_GIT_MESSAGE = _words("action protocol verb written_bytes received_bytes")
+_OF_A_GIT_MESSAGE = _words("action protocol verb written_bytes received_bytes gl_key_type gl_key_id")
 _OF_A_REGISTRATION = _words("id username name email access_level")
 _OF_META = _words("user user_id remote_ip client_id caller_id project root_namespace feature_category")
 

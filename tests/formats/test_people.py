@@ -210,6 +210,14 @@ def test_a_person_has_one_hash_in_fields_and_in_texts_also_when_a_path_names_it(
     )
 
 
+def test_the_key_of_a_git_operation_stays_like_any_id_unless_a_path_names_it():
+    said = {"protocol": "ssh", "action": "git-upload-pack", "gl_key_type": "deploy_key", "gl_key_id": 24}
+    fields = streamed("repository_git_operation", said)
+    assert redacted(fields).fields()["details"]["custom_message"] == said
+    hidden = redacted(fields, hash=("details.custom_message.gl_key_id",)).fields()
+    assert hidden["details"]["custom_message"] == said | {"gl_key_id": hashed("24")}
+
+
 def test_paths_do_not_blind_it_and_the_strongest_treatment_wins():
     event = redacted(EVENTS["key title"], remove=("entity_type", "entity_path"), mask=("author_name",))
     assert LOGIN not in event.line.decode().lower()
