@@ -1,100 +1,90 @@
-"""Finds today's type for an event from GitLab's older code, which tells what happened through `details`."""
+"""Finds today's type for an event that GitLab saved without one, which tells what happened in `details`.
 
+`untyped.tsv` is model-labelled from GitLab's source. A row holds the words with which a key of `details`
+begins. There, `*` is one word, such as a path, and `-` is anything. A row must end before any name that can
+hold a space. If such a name follows a bare verb, as in "Removed NAME from the group", the row names the
+target's type. It then wins over the rows that the name could imitate.
+"""
+
+import csv
+import re
 from collections.abc import Container
+from functools import cache
+from importlib.resources import files
+from typing import NamedTuple
 
 from relay.events import JsonObject
 from relay.events.shapes import GENERIC_TYPE, named_type
 from relay.formats.git import git_operation
-from relay.formats.values import message, word
+from relay.formats.values import word
 
-_ADDED_AND_REMOVED = {
-    "user_access": ("member_created", "member_destroyed"),
-    "access_level": ("member_created", "member_destroyed"),
-    "project_access": ("project_group_link_created", "project_group_link_deleted"),
-    "user": ("user_created", "user_destroyed"),
-    "group": ("group_created", "group_destroyed"),
-    "project": ("project_created", "project_destroyed"),
-    "email": ("email_created", "email_destroyed"),
-    "deploy_key": ("deploy_key_added", "deploy_key_removed"),
-    "protected_branch": ("protected_branch_created", "protected_branch_removed"),
-    "ci_variable": ("ci_variable_created", "ci_variable_deleted"),
-    "ci_group_variable": ("ci_group_variable_created", "ci_group_variable_deleted"),
+_KEYS = ("failed_login", "with", "add", "remove", "change", "custom_message")
+_END_OF_A_WORD = r"(?=[.,:]?(?: |\Z))"
+# Most types for a change are named after the setting. These are their names, by the target's type.
+_OF_A_FEATURE = ("project_feature_{}_updated", "project_feature_{}_access_level_updated")
+_NAMES = {
+    "User": ("user_{}_updated",),
+    "Group": ("group_{}_updated",),
+    "Project": ("project_{}_updated", *_OF_A_FEATURE),
+    "ProjectFeature": _OF_A_FEATURE,
+    "ProjectCiCdSetting": ("project_cicd_{}_updated",),
 }
-_CHANGED = {
-    "user_access": "member_updated",
-    "access_level": "member_updated",
-    "allow force push": "protected_branch_allow_force_push_updated",
-    "code owner approval required": "protected_branch_code_owner_approval_required_updated",
-    "allowed to push": "protected_branch_updated",
-    "allowed to merge": "protected_branch_updated",
-    "variable protection": "ci_variable_updated",
-    "number of required approvals": "update_approval_rules",
-    "prevent merge request approval from authors": "project_merge_requests_author_approval_updated",
-    "prevent merge request approval from committers": "allow_committer_approval_updated",
-    "prevent merge request approval from reviewers": "allow_committer_approval_updated",
-    "prevent users from modifying MR approval rules in merge requests": (
-        "project_disable_overriding_approvers_per_merge_request_updated"
-    ),
-    "require new approvals when new commits are added to an MR": "project_reset_approvals_on_push_updated",
-    "require user password for approvals": "project_require_password_to_approve_updated",
-}
-_MESSAGES = {
-    "Started Impersonation": "user_impersonation",
-    "Stopped Impersonation": "user_impersonation",
-    "Instance administrator started impersonation of ": "user_impersonation",
-    "Instance administrator stopped impersonation of ": "user_impersonation",
-    "Created personal access token": "personal_access_token_created",
-    "Attempted to create personal access token": "personal_access_token_created",
-    "Revoked personal access token": "personal_access_token_revoked",
-    "Attempted to revoke personal access token": "personal_access_token_revoked",
-    "Created project access token": "project_access_token_created",
-    "Attempted to create project access token": "project_access_token_creation_failed",
-    "Revoked project access token": "project_access_token_deleted",
-    "Created group access token": "group_access_token_created",
-    "Attempted to create group access token": "group_access_token_creation_failed",
-    "Revoked group access token": "group_access_token_deleted",
-    "Added SSH key": "add_ssh_key",
-    "Removed SSH key": "remove_ssh_key",
-    "Blocked user": "user_blocked",
-    "Unblocked user": "unblock_user",
-    "Ask for password reset": "password_reset_requested",
-    "Disabled two-factor authentication": "user_disable_two_factor",
-    "Group SAML SSO configuration changed": "group_saml_provider_update",
-    "Repository Download Started": "repository_download_operation",
-    "Export file download started": "project_export_file_download_started",
-    "Approved merge request": "merge_request_approval_operation",
-}
-_BEGINNINGS = tuple(_MESSAGES)
-_SCOPES = {"User": "user", "Group": "group", "Project": "project"}
+
+
+class Row(NamedTuple):
+    """An empty text stands for any."""
+
+    key: str
+    begins: str
+    entity_type: str
+    target_type: str
+    event_type: str
 
 
 def todays_type(fields: JsonObject, details: JsonObject, listed: Container[str]) -> str:
     """The type that GitLab gives such an event today, or the generic one."""
     if (name := named_type(fields)) and name != GENERIC_TYPE:
         return name
-    if method := details.get("failed_login"):
-        name = f"login_failed_with_{word(method).lower()}_authentication"
-        return name if name in listed else "login_failed_with_standard_authentication"
-    if details.get("with"):
-        return "authenticated_with_password"
     if git_operation(details).action:
         return "repository_git_operation"
-    for position, verb in enumerate(("add", "remove")):
-        if pair := _ADDED_AND_REMOVED.get(word(details.get(verb))):
-            return pair[position]
-    if change := word(details.get("change")):
-        return _changed(change, fields, listed)
-    if (text := message(details)).startswith(_BEGINNINGS):
-        return next(name for beginning, name in _MESSAGES.items() if text.startswith(beginning))
+    entity = word(fields.get("entity_type"))
+    target = word(fields.get("target_type") or details.get("target_type"))
+    for key in _KEYS:
+        if not (text := word(details.get(key))):
+            continue
+        for row, pattern in _patterns(key):
+            if row.target_type in ("", target) and row.entity_type in ("", entity) and pattern.match(text):
+                return row.event_type
+        if key == "change":
+            return _named_after(text, target or entity, listed)
     return GENERIC_TYPE
 
 
-def _changed(change: str, fields: JsonObject, listed: Container[str]) -> str:
-    if change in _CHANGED:
-        return _CHANGED[change]
-    target = word(fields.get("target_type") or fields.get("entity_type"))
-    if target == "ApplicationSetting":
-        return "application_setting_updated"
+@cache
+def rows() -> list[Row]:
+    lines = files(__package__).joinpath("untyped.tsv").read_text().splitlines()
+    return [
+        Row(**{column: "" if value == "-" else value for column, value in row.items()})
+        for row in csv.DictReader(lines, delimiter="\t")
+    ]
+
+
+@cache
+def _patterns(key: str) -> list[tuple[Row, re.Pattern[str]]]:
+    """The narrowest row comes first, so the order of the file decides nothing."""
+    narrowest_first = sorted(
+        (row for row in rows() if row.key == key),
+        key=lambda row: (not row.target_type, not row.entity_type, -len(row.begins.split())),
+    )
+    return [(row, _pattern(row.begins)) for row in narrowest_first]
+
+
+def _pattern(begins: str) -> re.Pattern[str]:
+    words = re.escape(begins).replace(r"\*", "[^ ]++")
+    return re.compile(words + _END_OF_A_WORD if words else "", re.IGNORECASE)
+
+
+def _named_after(change: str, target: str, listed: Container[str]) -> str:
     setting = "visibility_level" if change == "visibility" else change[:100].replace(" ", "_")
-    names = (f"{_SCOPES.get(target)}_{setting}_updated", f"{setting}_updated")
+    names = (name.format(setting) for name in (*_NAMES.get(target, ()), "{}_updated"))
     return next((name for name in names if name in listed), GENERIC_TYPE)
