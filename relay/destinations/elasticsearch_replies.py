@@ -7,7 +7,7 @@ import msgspec
 
 from relay.destinations.base import Record
 from relay.destinations.echoes import said
-from relay.destinations.outcomes import DELIVERED, Outcome, Result, Sign
+from relay.destinations.outcomes import DELIVERED, Outcome, Result, Sign, is_passing
 from relay.events import Json
 
 IN_FAILURE_STORE = Result(
@@ -74,7 +74,7 @@ def classify_item(item: Json, record: Record) -> Result:
             return Result(Outcome.MISCONFIGURED, "an item has no status", advice, text, sign=Sign.BUSY)
     text = f"{error.get('type')}: {error.get('reason')}" if type(error) is dict else str(error)
     reason, advice = f"item status {status}", own_trouble(error, [record])
-    if status in (408, 429) or status >= 500:
+    if is_passing(status):
         if advice or status != 500:
             return Result(Outcome.RETRY, reason, advice or _BUSY, text, sign=Sign.BUSY)
         # As from a pipeline's `fail` processor, which refuses the same document for ever.

@@ -11,7 +11,7 @@ import aiohttp
 import msgspec
 from multidict import MultiMapping
 
-from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, Sign
+from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, Sign, is_passing
 from relay.events import JsonObject
 
 MAX_REPLY_BYTES = 4 * 1024 * 1024
@@ -25,6 +25,7 @@ _ADVICE = {
     404: "check the address in the configuration",
     405: "check the address in the configuration",
     407: "check the credentials in 'proxy'",
+    501: "the destination does not support this request: check the address and 'headers'",
 }
 _GATEWAY_PAGES = (
     (
@@ -107,7 +108,7 @@ class Reply:
             return self.result(Outcome.RETRY, advice, "the reply did not end", Sign.BUSY)
         if self.status in _ABOUT_THE_REQUEST:
             return self.result(Outcome.SPLIT, self.gateway_advice())
-        if self.status in (408, 425, 429) or self.status >= 500:
+        if is_passing(self.status):
             advice = "the destination is busy or failing; the relay keeps trying"
             return self.result(Outcome.RETRY, advice, sign=Sign.TIMEOUT if self.status == 408 else Sign.NONE)
         if 300 <= self.status < 400:

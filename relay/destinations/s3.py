@@ -17,7 +17,13 @@ from relay.destinations.base import Record
 from relay.destinations.objects import MOST_OBJECT_BYTES, Object, Sealing, objects_of
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError, Sign
 from relay.destinations.s3_bucket import Bucket, content_md5
-from relay.destinations.s3_replies import error_code, may_be_an_overwrite, says_it_exists, shows_object
+from relay.destinations.s3_replies import (
+    NOT_IMPLEMENTED,
+    error_code,
+    may_be_an_overwrite,
+    says_it_exists,
+    shows_object,
+)
 from relay.destinations.settings import JSON_FORMATS, require_extra
 from relay.destinations.signin.aws import AwsSigner, ambient_region, check_login
 from relay.destinations.threads import in_own_thread
@@ -33,6 +39,7 @@ _PASSING = ("RequestTimeout", "BadDigest", "IncompleteBody", "OperationAborted",
 _EXPIRED = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken", "InvalidAccessKeyId")
 _ADVICE = {
     "AccessDenied": "allow s3:PutObject on the bucket and prefix",
+    "NotImplemented": NOT_IMPLEMENTED,
     "NoSuchBucket": "check 'bucket'",
     "RequestTimeTooSkewed": "check this machine's clock",
     "SignatureDoesNotMatch": "check 'secret_access_key'",

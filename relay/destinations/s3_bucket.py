@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from relay.destinations.outcomes import Outcome, SendError
 from relay.destinations.replies import MAX_REPLY_BYTES, Reply
-from relay.destinations.s3_replies import error_code, may_be_an_overwrite
+from relay.destinations.s3_replies import NOT_IMPLEMENTED, error_code, may_be_an_overwrite
 from relay.events.times import parse_ms
 from relay.seal.storage import Item, Storage, StorageError, UnreadableError
 
@@ -24,6 +24,7 @@ _FOR_READING = (
 _ADVICE = {
     "AccessDenied": "allow s3:ListBucket, and s3:GetObject and s3:PutObject on the prefix",
     "InvalidObjectState": "restore it from its storage class first",
+    "NotImplemented": NOT_IMPLEMENTED,
 }
 
 Request = Callable[[str, str, dict[str, str], bytes | None], Awaitable[Reply]]
@@ -87,10 +88,11 @@ class Bucket(Storage):
                 return size
 
     async def create(self, name: str, data: bytes) -> bool:
-        reply = await self._put(name, data)
+        reply = await self._put(name, data, self._condition)
         if reply.status == 501 and self._condition:
-            self._condition, self.ignores_conditions = {}, True
-            reply = await self._put(name, data)
+            reply = await self._put(name, data, {})
+            if reply.status != 501:  # Else the store lacks something other than conditions.
+                self._condition, self.ignores_conditions = {}, True
         if not _is_stored(reply):
             # The name may be taken by this very digest, if the reply to an earlier try was lost.
             taken = reply.status == 409 or may_be_an_overwrite(reply)
@@ -102,12 +104,12 @@ class Bucket(Storage):
         if self._condition and not self._condition_tried:
             # Some stores ignore the header. Sending the same bytes again shows that, and harms nothing.
             self._condition_tried = True
-            self.ignores_conditions = _is_stored(await self._put(name, data))
+            self.ignores_conditions = _is_stored(await self._put(name, data, self._condition))
         return True
 
-    async def _put(self, name: str, data: bytes) -> Reply:
+    async def _put(self, name: str, data: bytes, condition: dict[str, str]) -> Reply:
         own = {"content-type": "text/plain; charset=utf-8", "content-md5": content_md5(data)}
-        return await self._ask("PUT", self._path(name), self._to_write | self._condition | own, data)
+        return await self._ask("PUT", self._path(name), self._to_write | condition | own, data)
 
     def _path(self, name: str) -> str:
         return f"/{quote(self._prefix + name)}"
@@ -119,7 +121,7 @@ class Bucket(Storage):
             try:
                 reply = await self._request(method, rest, dict(headers), body)
                 result = reply.classify()
-                if result.outcome is not Outcome.RETRY or reply.status == 501:
+                if result.outcome is not Outcome.RETRY:
                     return reply
             except SendError as error:
                 result = error.result

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from relay.destinations.replies import Reply
 
+NOT_IMPLEMENTED = "the store lacks a feature: check 'headers'; for encryption, give the store a KMS"
 _CODE = re.compile(r"<Code>(\w+)</Code>")
 _PROTECTED = ("RetentionPolicyNotMet", "ObjectUnderActiveHold")  # Google's. Only an object can be.
 _NOT_ABOUT_THE_KEY = (

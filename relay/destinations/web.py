@@ -19,7 +19,7 @@ from relay.config import DestinationSettings, Headers, Secret, SettingError, Tex
 from relay.config.schema import ClientTls
 from relay.config.values import remember_login
 from relay.destinations.base import Destination
-from relay.destinations.outcomes import Outcome, Result, SendError, Sign
+from relay.destinations.outcomes import Outcome, Result, SendError, Sign, is_passing
 from relay.destinations.replies import MAX_REPLY_BYTES as MAX_REPLY_BYTES
 from relay.destinations.replies import Reply as Reply
 from relay.destinations.replies import read_reply
@@ -159,7 +159,7 @@ class WebDestination(Destination[W]):
             cause = getattr(error, "certificate_error", None) or getattr(error, "os_error", error)
             return tls_failure(host, cause, in_handshake=unseen)
         if isinstance(error, aiohttp.ClientHttpProxyError):
-            outcome = Outcome.RETRY if error.status >= 500 else Outcome.MISCONFIGURED
+            outcome = Outcome.RETRY if is_passing(error.status) else Outcome.MISCONFIGURED
             return Result(
                 outcome, f"the proxy answered HTTP {error.status}", "check 'proxy'", sign=Sign.UNSEEN
             )

@@ -104,8 +104,8 @@ async def test_each_status_has_its_outcome(receiver, build):
     expected = {
         "delivered": (200, 204),
         "split": (400, 413),
-        "retry": (408, 429, 500),
-        "misconfigured": (401, 404, 418),
+        "retry": (408, 429, 500, 502, 503, 507),
+        "misconfigured": (401, 404, 418, 501, 505, 511),
     }
     for outcome, statuses in expected.items():
         for receiver.answer in statuses:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+from relay.destinations import outcomes
 from relay.destinations.outcomes import Outcome, Result, SendError, Sign
 from relay.destinations.threads import in_own_thread
 from relay.logs import describe
@@ -53,4 +54,4 @@ def failure(reason: str, advice: str, reply: str = "", *, passing: bool = False)
 
 def is_passing(status: int) -> bool:
     """Azure's metadata service answers 410 while it is being updated."""
-    return status in (408, 410, 429) or status >= 500
+    return status == 410 or outcomes.is_passing(status)
