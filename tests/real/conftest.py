@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.destinations.conftest import build, no_ambient_settings  # noqa: F401
+from tests.faults.conftest import make_sender  # noqa: F401
 from tests.harness.tools import require
 
 # Outside the checkout: OpenSearch refuses to run as root, so the user `nobody` must be able to read it.

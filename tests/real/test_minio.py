@@ -1,0 +1,120 @@
+"""The type `s3` against MinIO itself."""
+
+import uuid
+
+import botocore.session
+import pytest
+from botocore.config import Config
+from botocore.exceptions import ClientError
+
+from relay.seal.storage import StorageError
+from tests.admin.commands import run, status, wait_for
+from tests.destinations.calls import attempt, probe, records
+from tests.harness.events import event, events, ids, read_ndjson
+from tests.harness.relay import FAST
+from tests.harness.waiting import until
+from tests.real.servers import Minio
+from tests.seal.vaults import Vault, findings, verified
+
+pytestmark = pytest.mark.real
+
+PREFIX = "git lab/é+"
+ENCRYPTED = {"x-amz-server-side-encryption": "AES256"}
+
+
+@pytest.fixture(scope="module")
+def minio(server_program, tmp_path_factory):
+    with Minio(server_program("minio"), tmp_path_factory.mktemp("minio")) as server:
+        yield server
+
+
+@pytest.fixture
+def client(minio):
+    login = {"aws_access_key_id": minio.USER, "aws_secret_access_key": minio.PASSWORD}
+    session, direct = botocore.session.Session(), Config(proxies={})
+    return session.create_client("s3", "us-east-1", endpoint_url=minio.url, config=direct, **login)
+
+
+@pytest.fixture
+def locked(minio, client):
+    """A destination for a new bucket, in which Object Lock keeps every version for a day."""
+    name = uuid.uuid4().hex
+    client.create_bucket(Bucket=name, ObjectLockEnabledForBucket=True)
+    lock = {"ObjectLockEnabled": "Enabled", "Rule": {"DefaultRetention": {"Mode": "COMPLIANCE", "Days": 1}}}
+    client.put_object_lock_configuration(Bucket=name, ObjectLockConfiguration=lock)
+    login = {"access_key_id": minio.USER, "secret_access_key": minio.PASSWORD}
+    return {"type": "s3", "endpoint": minio.url, "bucket": name, "prefix": PREFIX, **login, **FAST}
+
+
+def test_a_locked_bucket_is_sealed_verified_and_replayed(make_relay, locked, client, tmp_path):
+    sealed = locked | {"seal": {"key": Vault(tmp_path).key_path, "every": "300ms"}}
+    relay = make_relay(
+        destinations={"vault": sealed, "copy": {"type": "file", "path": "copy.ndjson"}},
+        routes=[{"to": ["vault"]}, {"match": {"id": "never"}, "to": ["copy"]}],
+    )
+    relay.send(sent := [*events(3), event(created_at="2026-03-05T00:00:00.000Z")])
+    wait_for(relay, "vault", delivered=4)
+    until(lambda: wait_for(relay, "vault")["seal"]["head"], "the first digest")
+    run(relay, "replay", "--to", "copy", "--ignore-routes", "--from", "vault")
+    until(lambda: ids(read_ndjson(relay.folder / "copy.ndjson")) == ids(sent))
+    assert status(relay)["problems"] == []
+    assert relay.stop() == 0
+
+    words = ("--destination", "vault", "-c", relay.path, "--head", relay.logged("archive_sealed")[-1]["head"])
+    report = verified(*words)
+    assert (report["verified"], report["objects"], report["events"]) == (True, 2, 4)
+
+    # The lock keeps the versions, but lets a newer one or a delete marker hide them.
+    bucket = {"Bucket": locked["bucket"]}
+    first, second = client.list_object_versions(**bucket, Prefix=f"{PREFIX}/2026/")["Versions"]
+    with pytest.raises(ClientError, match="WORM"):
+        client.delete_object(**bucket, Key=first["Key"], VersionId=first["VersionId"])
+    client.put_object(**bucket, Key=first["Key"], Body=b"other")
+    client.delete_object(**bucket, Key=second["Key"])
+    assert [kind for kind, _ in findings(verified(*words))] == ["object_changed", "object_missing"]
+
+
+async def test_a_conditional_write_that_is_sent_again_is_delivered_and_stored_once(build, locked, client):
+    workers = [build("s3", **locked, headers={"If-None-Match": "*"}) for _ in range(2)]
+    batch = records(workers[0], *events(3))
+    for worker in workers:
+        assert {result.outcome for result in await attempt(worker, batch)} == {"delivered"}
+    assert len(client.list_object_versions(Bucket=locked["bucket"])["Versions"]) == 1
+
+
+async def test_no_digest_replaces_another(build, locked):
+    storage = build("s3", **locked).storage
+    assert [await storage.create("digests/1", data) for data in (b"one", b"two")] == [True, False]
+    assert (await storage.read("digests/1", 10), storage.ignores_conditions) == (b"one", False)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "advice"),
+    [
+        ({"bucket": "absent"}, "check 'bucket'"),
+        ({"secret_access_key": "another-password"}, "check 'secret_access_key'"),
+        ({"access_key_id": "nobody"}, "credentials are unknown"),
+    ],
+)
+async def test_the_probe_names_a_wrong_setting(build, locked, wrong, advice):
+    assert (await probe(build("s3", **locked))).verdict == "ok"
+    found = await probe(build("s3", **locked | wrong))
+    assert found.verdict == "failed" and advice in found.detail
+
+
+def test_encryption_without_a_kms_is_a_setting_to_fix_and_the_events_wait(make_relay, locked):
+    relay = make_relay(destinations={"vault": locked | {"headers": ENCRYPTED}})
+    relay.send(events(3))
+    wait_for(relay, "vault", state="misconfigured", backlog=3, dead=0)
+    problems = str(until(lambda: status(relay)["problems"]))
+    assert "KMS is not configured" in problems and "'headers'" in problems and "busy" not in problems
+    relay.configure(destinations={"vault": locked})
+    wait_for(relay, "vault", delivered=3, dead=0)
+
+
+async def test_a_missing_kms_is_not_taken_for_a_lack_of_conditional_writes(build, locked):
+    storage = build("s3", **locked, headers=ENCRYPTED).storage
+    with pytest.raises(StorageError, match="501") as raised:
+        await storage.create("digests/1", b"one")
+    assert not storage.ignores_conditions
+    assert "'headers'" in str(raised.value)

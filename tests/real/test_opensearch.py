@@ -1,0 +1,179 @@
+"""The type `elasticsearch` against OpenSearch itself. One server serves all these tests."""
+
+import random
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from relay.destinations.elasticsearch_replies import DROPPED_BY_PIPELINE
+from relay.destinations.outcomes import DELIVERED, Sign
+from relay.destinations.settings import JSON_FORMATS
+from tests.admin.commands import lines, run, status, wait_for
+from tests.destinations.calls import probe, send
+from tests.destinations.test_elasticsearch import CLASHES
+from tests.formats.samples import odd_event, one_of_each_type
+from tests.harness.events import event, events, ids
+from tests.harness.relay import FAST
+from tests.harness.waiting import until
+from tests.real.servers import OpenSearch
+
+pytestmark = [pytest.mark.real, pytest.mark.timeout(600)]
+
+
+@pytest.fixture(scope="module")
+def opensearch(server_program):
+    servers = server_program("opensearch").parents[1]
+    # Not under tmp_path, which only its owner can reach.
+    with tempfile.TemporaryDirectory() as folder, OpenSearch(servers, Path(folder)) as server:
+        yield server
+
+
+def to(opensearch, index, **settings):
+    return {"type": "elasticsearch", "url": opensearch.url, "index": index, **FAST, **settings}
+
+
+@pytest.mark.parametrize("name", JSON_FORMATS)
+def test_every_format_is_stored_and_found_by_its_time(opensearch, make_relay, name):
+    index, chance = f"format-{name}", random.Random(1)
+    relay = make_relay(destinations={"siem": to(opensearch, index, format=name)})
+    samples = [*one_of_each_type(), *(odd_event(chance) for _ in range(300))]
+    sent = [sample.fields() | {"id": f"n{number}"} for number, sample in enumerate(samples)]
+    sent += [event(created_at="2021-02-03T04:05:06.789Z"), event(details={"note": "long " * 300_000})]
+    relay.send(sent)
+    until(lambda: (now := wait_for(relay, "siem"))["delivered"] + now["dead"] >= len(sent), timeout=120)
+    assert lines(relay, "dead", "list") == []
+    assert len(opensearch.documents(index)) == len(sent)
+    then = {"range": {"@timestamp": {"gte": "2021-02-03T04:05:06.789Z", "lte": "2021-02-03T04:05:06.789Z"}}}
+    assert opensearch.call("POST", f"/{index}/_count", {"query": then})["count"] == 1
+
+
+@pytest.mark.parametrize("name", JSON_FORMATS)
+@pytest.mark.parametrize("step", [1, -1], ids=["forwards", "backwards"])
+async def test_no_event_conflicts_with_another_under_dynamic_mapping(opensearch, build, name, step):
+    index, items = f"clashes-{name}{step}", [item for clash in CLASHES.values() for item in clash][::step]
+    destination = build("elasticsearch", **to(opensearch, index, format=name, add={"team.name": "security"}))
+    assert [result.cause for result in await send(destination, *items) if result.outcome != "delivered"] == []
+    assert len(opensearch.documents(index)) == len(items)
+
+
+async def test_the_probe_reaches_the_server_and_creates_nothing(opensearch, build):
+    assert (await probe(build("elasticsearch", **to(opensearch, "probed")))).detail.startswith("reachable")
+    assert opensearch.request("HEAD", "/probed").status == 404
+
+
+def test_a_data_stream_stores_a_replayed_event_once(opensearch, make_relay):
+    stream = "logs-gitlab_relay-default"
+    opensearch.call("PUT", "/_index_template/logs", {"index_patterns": ["logs-*"], "data_stream": {}})
+    relay = make_relay(destinations={"siem": to(opensearch, stream, format="ecs", compression="gzip")})
+    relay.send(sent := events(20))
+    wait_for(relay, "siem", delivered=20)
+    assert "20 events" in run(relay, "replay", "--to", "siem", "--since", "1h").stdout
+    wait_for(relay, "siem", delivered=40)
+    assert len(opensearch.call("GET", f"/_data_stream/{stream}")["data_streams"]) == 1
+    assert sorted(one["event"]["id"] for one in opensearch.documents(stream)) == ids(sent)
+
+
+def test_only_the_event_that_a_mapping_refuses_is_a_dead_letter(opensearch, make_relay):
+    opensearch.call("PUT", "/strict", {"mappings": {"properties": {"ip_address": {"type": "ip"}}}})
+    relay = make_relay(destinations={"siem": to(opensearch, "strict")})
+    relay.send([*(good := events(5)), event(ip_address="nowhere")])
+    wait_for(relay, "siem", delivered=5, dead=1)
+    assert "mapper_parsing_exception" in run(relay, "dead", "list", "--json").stdout
+    assert ids(opensearch.documents("strict")) == ids(good)
+
+
+TROUBLES = {
+    "closed": ([("PUT", "/closed"), ("POST", "/closed/_close")], "check 'index'"),
+    "blocked": ([("PUT", "/blocked", {"settings": {"blocks.write": True}})], "its blocks"),
+    "unpiped": (
+        [("PUT", "/unpiped", {"settings": {"default_pipeline": "gone"}})],
+        "pipeline that is missing",
+    ),
+    "alias": ([("PUT", f"/alias-{n}", {"aliases": {"alias": {}}}) for n in (1, 2)], "a write index"),
+    "wide": (
+        [
+            (
+                "PUT",
+                "/_index_template/wide",
+                {"index_patterns": ["wide"], "template": {"settings": {"number_of_shards": 1000}}},
+            )
+        ],
+        "shard limit",
+    ),
+}
+
+
+@pytest.mark.parametrize("index", TROUBLES)
+async def test_the_clusters_own_trouble_is_named_and_blames_no_event(opensearch, build, index):
+    calls, advice = TROUBLES[index]
+    for call in calls:
+        opensearch.call(*call)
+    for result in await send(build("elasticsearch", **to(opensearch, index)), *events(2)):
+        assert (result.outcome, result.sign) == ("misconfigured", Sign.BUSY), result
+        assert advice in result.advice, result
+
+
+async def test_what_a_pipeline_drops_or_fails_does_not_pass_for_stored(opensearch, build):
+    steps = [{"drop": {"if": "ctx.id == 'drop'"}}, {"fail": {"if": "ctx.id == 'fail'", "message": "no"}}]
+    opensearch.call("PUT", "/_ingest/pipeline/picky", {"processors": steps})
+    destination = build("elasticsearch", **to(opensearch, "piped", url=f"{opensearch.url}?pipeline=picky"))
+    dropped, kept, failed = await send(destination, event("drop"), event("keep"), event("fail"))
+    assert (dropped, kept) == (DROPPED_BY_PIPELINE, DELIVERED)
+    assert (failed.outcome, failed.sign) == ("retry", Sign.NONE), failed
+    assert ids(opensearch.documents("piped")) == ["keep"]
+
+
+def test_events_wait_out_a_flood_stage_block_and_status_names_the_disk(opensearch, make_relay):
+    def demand_free_space(size):
+        settings = {"cluster.info.update.interval": "10s", **opensearch.watermarks(size)}
+        opensearch.call("PUT", "/_cluster/settings", {"transient": settings})
+
+    def is_blocked():
+        return "read_only_allow_delete" in str(opensearch.call("GET", "/flood/_settings"))
+
+    relay = make_relay(destinations={"siem": to(opensearch, "flood")})
+    relay.send(before := events(5))
+    wait_for(relay, "siem", delivered=5)
+    demand_free_space("100pb")
+    try:
+        until(is_blocked, "the block", 90)
+        relay.send(during := events(50))
+        until(lambda: "disk space" in str(status(relay)["problems"]), lambda: status(relay), 90)
+        wait_for(relay, "siem", delivered=5, backlog=50, dead=0)
+    finally:
+        demand_free_space("1mb")
+        until(lambda: not is_blocked(), "the end of the block", 90)
+    wait_for(relay, "siem", delivered=55, dead=0)
+    assert ids(opensearch.documents("flood")) == ids(before + during)
+
+
+def test_killing_the_relay_and_the_server_under_load_stores_each_event_once(
+    opensearch, make_relay, make_sender
+):
+    relay = make_relay(destinations={"siem": to(opensearch, "killed")}, queue={"lease": "2s"})
+    sender = make_sender(relay, rate=30, batches=0.02, most=9000, seconds=500)
+
+    def deliver_more():
+        target = wait_for(relay, "siem")["delivered"] + 100
+        until(lambda: wait_for(relay, "siem")["delivered"] >= target, lambda: status(relay), 90)
+
+    deliver_more()
+    relay.kill()
+    relay.start()
+    deliver_more()
+    opensearch.kill()
+    sender.wait_for_more()
+    sender.rate = 5  # A slow start must not use up the events.
+    opensearch.start()
+    sender.rate = 30
+    deliver_more()
+    sender.stop()
+
+    def missing():
+        return {f"e{number}" for number in sender.accepted} - set(ids(opensearch.documents("killed")))
+
+    until(lambda: not missing(), lambda: f"{len(missing())} missing events", 90)
+    wait_for(relay, "siem", backlog=0, dead=0)
+    stored = ids(opensearch.documents("killed"))
+    assert len(stored) == len(set(stored))
