@@ -12,7 +12,6 @@ workflow:
     - if: $CI_COMMIT_BRANCH
 
 default:
-  # .ci/run installs Debian 12's tools, and needs root for that.
   image: python:3.11-bookworm
 
 .on-a-tag:
@@ -21,11 +20,19 @@ default:
 
 test:
   stage: check
+  # .ci/run needs micromamba for the vendors' servers, and root to install Debian 12's tools.
+  image:
+    name: mambaorg/micromamba:2.3.3-debian12-slim
+    docker: {user: root}
   timeout: 90m
   interruptible: true
   variables:
-    # The tests of an upgrade take the first release from the history, and are skipped in a shallow clone.
+    # The tests of an upgrade take the first release from the history, and fail in a shallow clone.
     GIT_DEPTH: "0"
+  before_script:
+    - apt-get update -qq
+    - apt-get install -y -qq --no-install-recommends ca-certificates git make procps python3 python3-venv
+    - git config --global --add safe.directory "$CI_PROJECT_DIR"
   script:
     - bash .ci/run
 
