@@ -17,10 +17,10 @@ from relay.cli.operating import make_filter, operator, warn, why_unreachable, wi
 from relay.config.load import Needs
 from relay.events.times import rfc3339
 from relay.gitlab import access, taking
-from relay.gitlab.backfill import Backfill, Place, subject_of
+from relay.gitlab.backfill import Backfill, Place, describe_unread, subject_of
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, RoleError
-from relay.store import Store, StoreError
+from relay.store import Store, StoreError, identity
 from relay.store.polling import Slot
 
 _LINE_SECONDS = 10.0
@@ -72,13 +72,18 @@ def backfill(path: Path, since: str, until: str | None, source: str | None, dry_
         warn([f"{count(place.gone, 'list')} of events went with a project or subgroup that was deleted"])
     warn(f"{one.path} is unread since {rfc3339(one.since_ms)}: {one.cause}" for one in place.unread.values())
     if place.unread:
-        raise Failure("not every project and subgroup could be read; mend that, and run this again")
+        warn(one.advice for one in describe_unread(place))
+        first = rfc3339(min(one.since_ms for one in place.unread.values()))
+        raise Failure(
+            f"not every project and group could be read; mend that, and run this again with --since {first}"
+        )
 
 
 async def _run(
     store: Store, client: Client, typed: tuple[str, str | None], since_ms: int, before_ms: int, dry_run: bool
 ) -> Place:
-    slot = Slot(store, client.source, "backfill", _Run)
+    names = await identity.names_of(store, client.source, client.api)
+    slot = Slot(store, names.stored_as, "backfill", _Run)
     earlier = await slot.read()
     resumes = (
         earlier and not dry_run and (earlier.typed, earlier.place.subject) == (typed, subject_of(client))

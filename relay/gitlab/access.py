@@ -1,5 +1,6 @@
 """What the token may read, and the lists of audit events that make up a source."""
 
+import re
 from datetime import date
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import msgspec
 from relay.gitlab.client import Client, Position, escaped
 from relay.gitlab.errors import GitlabError, RoleError
 
-_OWNER = 50
+_SECURITY_MANAGER, _OWNER = 25, 50
+_LEAST_FOR_OTHER_ROLES = (19, 3)
 _MOST_LISTINGS = 3
 _SELDOM = {"per_page": "1", "pagination": "keyset"}
 
@@ -38,6 +40,14 @@ class _Member(msgspec.Struct):
     access_level: int
 
 
+class _Version(msgspec.Struct):
+    version: str
+
+
+class _Authored(msgspec.Struct):
+    author_id: int | None = None
+
+
 class Scope(NamedTuple):
     """One list of audit events. Scopes are read in the order in which they sort."""
 
@@ -54,6 +64,8 @@ class Scope(NamedTuple):
 class Access(NamedTuple):
     user: User
     group: Group | None
+    sees_streams: bool = True
+    """Only an Owner or an administrator is shown the streaming destinations."""
 
     @property
     def subject(self) -> str:
@@ -70,7 +82,8 @@ async def check_role(client: Client) -> Access:
     """Raises RoleError unless GitLab will show everyone's events. Too low a role gets 200 all the same."""
     user = (await client.get("user")).read(User)
     access = Access(user, group := await find_group(client))
-    if group and await _level(client, group, user) >= _OWNER:
+    level = await _level(client, group, user) if group else 0
+    if level >= _OWNER:
         return access
     if user.is_admin:
         # In Admin Mode, a token without that scope has only the rights of its memberships.
@@ -84,10 +97,39 @@ async def check_role(client: Client) -> Access:
             raise RoleError(text, advice) from None
         return access
     if group:
+        if await _reads_any_event(client, group, user, level):
+            return Access(user, group, sees_streams=False)
         text = f"{user.username} is not an Owner of {group.full_path}, so GitLab would hide others' events."
-        raise RoleError(text, "Use the token of an Owner, or a group access token with that role.")
+        raise RoleError(text, "Use the token of a Security Manager, or before GitLab 19.3 that of an Owner.")
     text = f"{user.username} is not an administrator, and so cannot read the instance's audit events."
     raise RoleError(text, "Use an administrator's token, or set api.group to a group that this user owns.")
+
+
+async def _reads_any_event(client: Client, group: Group, user: User, level: int) -> bool:
+    """GitLab does not tell an Auditor that it is one, so that is seen from what the group's list shows."""
+    if (await find_version(client) or (0, 0)) < _LEAST_FOR_OTHER_ROLES:
+        return False
+    if level == _SECURITY_MANAGER:
+        return True
+    try:
+        reply = await client.get(f"groups/{group.id}/audit_events", _SELDOM | {"per_page": "100"})
+    except GitlabError as error:
+        if error.status != 403:
+            raise
+        return False
+    is_member = level > 0
+    return not is_member or any(one.author_id != user.id for one in reply.read(list[_Authored]))
+
+
+async def find_version(client: Client) -> tuple[int, int] | None:
+    """Major and minor. None if this token may not ask."""
+    try:
+        found = re.match(r"(\d+)\.(\d+)", (await client.get("version")).read(_Version).version)
+    except GitlabError as error:
+        if error.status not in (403, 404):
+            raise
+        return None
+    return (int(found[1]), int(found[2])) if found else None
 
 
 async def _level(client: Client, group: Group, user: User) -> int:

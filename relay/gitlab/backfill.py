@@ -2,37 +2,44 @@
 
 The span is read in stretches of 30 days, oldest first. Within a stretch, a few lists are read side by side,
 a page at a time. The place is stored only after the page's events are.
+
+A list that fails while GitLab itself answers is left `unread`, whatever the failure, and the others go on.
 """
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 
 import msgspec
 
 from relay.admin.feeder import Progress
+from relay.admin.wording import count
+from relay.events.times import rfc3339
 from relay.gitlab import access, saved
 from relay.gitlab.access import Scope
 from relay.gitlab.client import Client, Position
 from relay.gitlab.errors import GitlabError, RoleError
 from relay.gitlab.saved import Saved
 from relay.gitlab.taking import Taker
-from relay.store import Store
+from relay.store import Store, identity
+from relay.store.checks import Finding, Level
 
 _STRETCH_MS = 30 * 86_400_000
 _SIDE_BY_SIDE = 4
-_MOST_UNREAD = 100
-_OF_ONE_LIST = (403, 404, 500)
-"""Replies that one project may get for good, and that must not hold up the others."""
+_MOST_NAMED = 5
+_KEEP_SECONDS = 5.0
+"""Pages without events are stored only this often, since a place with many unread lists is large."""
 _OF_A_STALE_CURSOR = (400, 405, 422, 500)
 
 
 class Unread(msgspec.Struct):
-    """A subgroup's or project's list that GitLab refused. The next stretch tries it again."""
+    """A group's or project's list that failed. The next stretch tries it again."""
 
     path: str
     since_ms: int
     cause: str
+    status: int = 0
 
 
 class Place(msgspec.Struct, kw_only=True):
@@ -51,6 +58,8 @@ class Place(msgspec.Struct, kw_only=True):
     reading: dict[str, Position] = {}
     """By endpoint: those that are begun and not finished."""
     unread: dict[str, Unread] = {}
+    lists: int = 0
+    """How many there are, read or not."""
     found: int = 0
     added: int = 0
     gone: int = 0
@@ -68,7 +77,33 @@ class Place(msgspec.Struct, kw_only=True):
 
 
 def subject_of(client: Client) -> str:
-    return f"{client.api.url} {client.api.group or ''}"
+    return identity.subject_of(client.api)
+
+
+def describe_unread(place: Place) -> list[Finding]:
+    """One finding for each cure."""
+    by_advice: dict[str, list[Unread]] = {}
+    for endpoint, one in place.unread.items():
+        if one.status != 403:
+            advice = "GitLab answers other requests, so look for this one in its logs and your proxy's."
+        elif endpoint.startswith("projects/"):
+            advice = (
+                'Turn on "Security and compliance" in the project, under Settings > General > Visibility. '
+                "If it is on, check the token's access there."
+            )
+        else:
+            advice = "Check the token's access there, and that GitLab has Premium or Ultimate."
+        by_advice.setdefault(advice, []).append(one)
+    level: Level = "failing" if len(place.unread) == place.lists else "warning"
+    found = []
+    for advice, unread in by_advice.items():
+        first, *_ = unread = sorted(unread, key=lambda one: (one.since_ms, one.path))
+        paths = ", ".join(one.path for one in unread[:_MOST_NAMED])
+        if len(unread) > _MOST_NAMED:
+            paths += f" and {count(len(unread) - _MOST_NAMED, 'other')}"
+        text = f"The events of {paths} are unread since {rfc3339(first.since_ms)}. {first.cause}"
+        found.append(Finding("unread", level, text, advice))
+    return found
 
 
 class Backfill:
@@ -86,6 +121,7 @@ class Backfill:
         self._client, self._place, self._keep, self._progress = client, place, keep, progress
         since_ms = min([place.at_ms, *(one.since_ms for one in place.unread.values())])
         self._taker = Taker(store, client.source, since_ms, progress, dry_run=dry_run)
+        self._caught_up_ms: dict[Scope, int] = {}
 
     async def run(self, allowed: access.Access) -> None:
         """`allowed` is fresh from `check_role`. Raises GitlabError, StoreError."""
@@ -116,7 +152,8 @@ class Backfill:
             raise
 
     async def _read_stretch(self, scopes: list[Scope]) -> None:
-        place = self._place
+        place, keep_at = self._place, 0.0
+        place.lists, self._caught_up_ms = len(scopes), {}
         waiting = deque(s for s in scopes if place.begun is None or (s.kind, s.id) > place.begun)
         reading = {
             scope: place.reading[scope.endpoint] for scope in scopes if scope.endpoint in place.reading
@@ -129,43 +166,54 @@ class Backfill:
             pages = await asyncio.gather(
                 *(self._page(*one) for one in reading.items()), return_exceptions=True
             )
-            for scope, page in zip(reading, pages, strict=True):
-                if isinstance(page, BaseException) and not self._can_pass(scope, page):
-                    raise page
+            await self._raise_unless_of_one_list([page for page in pages if isinstance(page, BaseException)])
             events = [event for page in pages if not isinstance(page, BaseException) for event in page[0]]
             added = await self._taker.take(events)
             for scope, page in zip(list(reading), pages, strict=True):
                 del reading[scope]
                 if isinstance(page, BaseException):
                     assert isinstance(page, GitlabError)
-                    place.unread[scope.endpoint] = Unread(scope.path, self._since_ms(scope), page.text)
+                    place.unread[scope.endpoint] = Unread(
+                        scope.path, self._since_ms(scope), page.text, page.status
+                    )
                 elif page[1] is not None:
                     reading[scope] = page[1]
+                elif (before_ms := self._span(scope)[1]) < place.stretch_end_ms:
+                    self._caught_up_ms[scope], reading[scope] = before_ms, {}
                 else:
                     place.unread.pop(scope.endpoint, None)
-            place.begun, place.reading = begun, {scope.endpoint: at for scope, at in reading.items()}
-            place.found, place.added = place.found + len(events), place.added + added
-            await self._keep()
+            # A catch-up that is interrupted starts over, so its cursor would be of another span.
+            place.reading = {
+                scope.endpoint: {} if self._since_ms(scope) + _STRETCH_MS < place.stretch_end_ms else at
+                for scope, at in reading.items()
+            }
+            place.begun, place.found, place.added = begun, place.found + len(events), place.added + added
+            if events or time.monotonic() > keep_at:
+                await self._keep()
+                keep_at = time.monotonic() + _KEEP_SECONDS
             self._show(1 - (len(waiting) + len(reading)) / len(scopes) if len(scopes) > 1 else None, events)
 
+    async def _raise_unless_of_one_list(self, errors: list[BaseException]) -> None:
+        """An outage or a revoked token stops the run at its page. So does the instance's only list."""
+        for error in errors:
+            if not isinstance(error, GitlabError) or self._client.api.group is None:
+                raise error
+        if errors:
+            await self._client.get("user")
+
     async def _page(self, scope: Scope, position: Position) -> tuple[list[Saved], Position | None]:
-        return await saved.read_page(
-            self._client, scope, self._since_ms(scope), self._place.stretch_end_ms, position
-        )
+        # Each try of a list that hangs delays the others by `api.timeout`.
+        retry = bool(position) or scope.endpoint not in self._place.unread
+        return await saved.read_page(self._client, scope, *self._span(scope), position, retry=retry)
+
+    def _span(self, scope: Scope) -> tuple[int, int]:
+        """A list that was unread starts where it was left, and catches up 30 days at a time."""
+        since_ms = self._caught_up_ms.get(scope, self._since_ms(scope))
+        return since_ms, min(since_ms + _STRETCH_MS, self._place.stretch_end_ms)
 
     def _since_ms(self, scope: Scope) -> int:
         unread = self._place.unread.get(scope.endpoint)
         return min(unread.since_ms, self._place.at_ms) if unread else self._place.at_ms
-
-    def _can_pass(self, scope: Scope, error: BaseException) -> bool:
-        is_top = not scope.kind or (self._client.api.group or "").lower() in (
-            scope.path.lower(),
-            str(scope.id),
-        )
-        if is_top or not isinstance(error, GitlabError):
-            return False
-        has_room = len(self._place.unread) < _MOST_UNREAD or scope.endpoint in self._place.unread
-        return error.status in _OF_ONE_LIST and has_room
 
     def _show(self, part: float | None, events: list[Saved]) -> None:
         """Without a `part` of the lists, there is one, which runs from its newest event back."""

@@ -101,8 +101,8 @@ class Client:
         stated, heard = self._clock or (time.time(), time.monotonic())
         return int((stated + time.monotonic() - heard) * 1000)
 
-    async def get(self, path: str, query: Mapping[str, str] | None = None) -> Reply:
-        return await self._request("GET", f"v4/{path}", query, retries=_RETRY_SECONDS)
+    async def get(self, path: str, query: Mapping[str, str] | None = None, *, retry: bool = True) -> Reply:
+        return await self._request("GET", f"v4/{path}", query, retries=_RETRY_SECONDS if retry else ())
 
     async def touch(self, path: str) -> None:
         """One GET for its effect. Little of the reply is read."""

@@ -51,6 +51,12 @@ async def make_plan(client: Client, tokens: Sequence[str], url: str, name: str |
         raise GitlabError(text, f"Set api.group to {group.partition('/')[0]}.")
     listed = await streams.list_streams(client, group, tokens)
     if (existing := _ours(listed, tokens, url)) is None:
+        if await streams.is_legacy_only(client):
+            text = "Before version 18.2, GitLab streams nothing to a destination that this command creates."
+            advice = (
+                "Add it in GitLab, under Audit events > Streams, and put its token in the source's tokens."
+            )
+            raise GitlabError(text, advice)
         taken = {one.name for one in listed}
         names = (f"relay-{client.source}"[:66] + f"-{n}" * (n > 1) for n in count(1))
         name = name or next(one for one in names if one not in taken)
@@ -73,7 +79,7 @@ async def make_plan(client: Client, tokens: Sequence[str], url: str, name: str |
             plan.changes.append(words)
     if existing.legacy and plan.changes:
         text = f"The destination {existing.label} is of GitLab's legacy kind, which the relay cannot change."
-        raise GitlabError(text, "Change it in GitLab, or delete it there and run this again.")
+        raise GitlabError(text, "Change it in GitLab. From 18.2, you can also delete it and run this again.")
     return plan
 
 

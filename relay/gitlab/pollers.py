@@ -10,7 +10,7 @@ from relay.config.schema import GitlabApi, Source
 from relay.gitlab.report import Report
 from relay.gitlab.rounds import Rounds, jobs_of
 from relay.gitlab.screen import Screen
-from relay.store import Store, StoreError, polling
+from relay.store import Store, StoreError, identity, polling
 from relay.tasks import Crew, nap
 
 _LOOK_SECONDS = 0.5
@@ -57,13 +57,14 @@ class Pollers:
         """Two workers that both think it their turn only fetch twice: the record drops the second copy."""
         store, rounds = self._store, Rounds(self._store, name, source, api, lambda: report.read_ms)
         jobs: Crew | None = None
-        renew_at = 0.0
+        renew_at, stored_as = 0.0, name
         try:
             while True:
                 with contextlib.suppress(StoreError):
                     if jobs is None or time.monotonic() > renew_at:
                         lease = store.config.queue.lease
-                        leads = await polling.lead(store, name, self._process, lease)
+                        stored_as = (await identity.names_of(store, name, api)).stored_as
+                        leads = await polling.lead(store, stored_as, self._process, lease)
                         renew_at = time.monotonic() + lease / 3
                         if leads and jobs is None:
                             jobs = Crew()
@@ -80,4 +81,4 @@ class Pollers:
                 await jobs.close(0)
                 with contextlib.suppress(StoreError, TimeoutError):
                     async with asyncio.timeout(_LOOK_SECONDS):
-                        await polling.lead(store, name, self._process, 0)
+                        await polling.lead(store, stored_as, self._process, 0)

@@ -10,17 +10,16 @@ import msgspec
 from msgspec.structs import replace
 
 from relay.admin.feeder import Progress
-from relay.admin.wording import count
 from relay.config.schema import GitlabApi, Source
 from relay.events.times import now_ms, rfc3339
 from relay.gitlab import access, canary, taking, watch
-from relay.gitlab.backfill import Backfill, Place, subject_of
+from relay.gitlab.backfill import Backfill, Place, describe_unread, subject_of
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, RoleError
 from relay.gitlab.watch import Finding
 from relay.logs import describe, log
 from relay.secrets import scrub
-from relay.store import Store, StoreError, checks
+from relay.store import Store, StoreError, checks, identity
 from relay.store.checks import Outcome as Outcome
 from relay.store.polling import Slot
 
@@ -130,7 +129,8 @@ class Rounds:
         return Outcome([finding], seconds=seconds)
 
     async def _fetch(self, client: Client) -> Outcome:
-        slot = watermark_slot(self._store, self._name)
+        names = await identity.names_of(self._store, self._name, self._api)
+        slot = watermark_slot(self._store, names.stored_as)
         if (mark := await slot.read()) is None:
             # Before GitLab is asked, so that a token that is wrong from the start loses nothing.
             known_ms = self._known_read_ms()
@@ -149,9 +149,9 @@ class Rounds:
                 mark.first_ms = mark.read_ms = mark.first_ms + skew_ms
             mark.by_own_clock = False
             await slot.write(mark)
-        earlier = mark.place if mark.place and mark.place.subject == subject_of(client) else None
-        if earlier and earlier.stretch_end_ms:
-            await self._read(client, allowed, mark, earlier)
+        earlier = mark.place
+        if earlier and earlier.stretch_end_ms and identity.is_same(earlier.subject, subject_of(client)):
+            await self._read(client, allowed, slot, mark, earlier)
         lag_ms = int(min(max(self._api.every, _LEAST_LAG_SECONDS), _MOST_LAG_SECONDS) * 1000)
         since_ms = max(mark.read_ms - _OVERLAP_MS, mark.first_ms)
         place = Place(
@@ -161,18 +161,21 @@ class Rounds:
             before_ms=min(client.now_ms(), now_ms()) - lag_ms,
             at_ms=since_ms,
             unread=earlier.unread if earlier else {},
+            lists=earlier.lists if earlier else 0,
         )
         if place.before_ms > mark.read_ms:
-            await self._read(client, allowed, mark, place)
-        return Outcome(_of_unread(place))
+            await self._read(client, allowed, slot, mark, place)
+        return Outcome(describe_unread(place))
 
-    async def _read(self, client: Client, allowed: access.Access, mark: Watermark, place: Place) -> None:
+    async def _read(
+        self, client: Client, allowed: access.Access, marks: Slot[Watermark], mark: Watermark, place: Place
+    ) -> None:
         slot = Slot(self._store, self._name, "fetch", Outcome)
         shown = await slot.read()
 
         async def keep() -> None:
             mark.place, mark.read_ms = place, max(mark.read_ms, place.at_ms)
-            await watermark_slot(self._store, self._name).write(mark)
+            await marks.write(mark)
             if shown and shown.trouble:  # Pages come again, and catching up may take long.
                 shown.trouble = None
                 await slot.write(shown)
@@ -188,13 +191,3 @@ class Rounds:
 
 def _scrubbed(finding: Finding) -> Finding:
     return replace(finding, text=scrub(finding.text), advice=scrub(finding.advice))
-
-
-def _of_unread(place: Place) -> list[Finding]:
-    if not place.unread:
-        return []
-    first = min(place.unread.values(), key=lambda one: one.since_ms)
-    others = f" and {count(len(place.unread) - 1, 'other')}" * (len(place.unread) > 1)
-    text = f"The events of {first.path}{others} are unread since {rfc3339(first.since_ms)}. {first.cause}"
-    advice = "Check the token's access there. The next poll tries again from that time."
-    return [Finding("unread", "warning", text, advice)]

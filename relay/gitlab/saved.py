@@ -33,11 +33,11 @@ def name_of(event: Event) -> bytes | None:
 
 
 async def read_page(
-    client: Client, scope: Scope, since_ms: int, before_ms: int, position: Position
+    client: Client, scope: Scope, since_ms: int, before_ms: int, position: Position, *, retry: bool = True
 ) -> tuple[list[Saved], Position | None]:
     """The events from `since_ms` to just before `before_ms`, and the position of the next page."""
     span = {"created_after": rfc3339(since_ms), "created_before": rfc3339(before_ms)}
-    reply = await client.get(scope.endpoint, _KEYSET | span | position)
+    reply = await client.get(scope.endpoint, _KEYSET | span | position, retry=retry)
     events = []
     for row in reply.read(list[dict[str, Any]]):
         event_id, created_ms = str(row.get("id")), parse_ms(row.get("created_at"))

@@ -13,7 +13,7 @@ from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
 from relay.events import Event
 from relay.gitlab import canary, saved
 from relay.routing.sorting import Opened
-from relay.store import Store, origins, received
+from relay.store import Store, StoreError, identity, origins, received
 from relay.store.move import Move
 from relay.store.origins import Origin
 from relay.store.steps import Routed
@@ -55,6 +55,7 @@ class _Step:
 class Screen:
     def __init__(self, store: Store, apis: Mapping[str, GitlabApi]) -> None:
         self._store, self._apis = store, apis
+        self._records = {source: source for source in apis}
 
     async def __call__(self, shard: int, opened: Sequence[Opened]) -> Callable[[Routed], None]:
         step = _Step(apis=self._apis)
@@ -64,6 +65,16 @@ class Screen:
             if not self._apis.keys().isdisjoint(one.received):
                 await self._screen(shard, one, step)
         return step.amend
+
+    async def _record_of(self, source: str) -> str:
+        try:
+            names = await identity.names_of(self._store, source, self._apis[source])
+            self._records[source] = names.stored_as
+        except StoreError:
+            # The first shard's node being down must not stop the shards on the others.
+            if not self._store.link.clustered:
+                raise
+        return self._records[source]
 
     async def _screen(self, shard: int, one: Opened, step: _Step) -> None:
         origin, events = origins.origin_of(one.pack), one.events
@@ -82,7 +93,8 @@ class Screen:
         repeats: set[int] = set()
         for source, named in by_source.items():
             copies = [copy for _, copy in named]
-            claimed = await received.claim(self._store, shard, one.entry, source, origin, copies)
+            record = await self._record_of(source)
+            claimed = await received.claim(self._store, shard, one.entry, record, origin, copies)
             repeats.update(named[k][0] for k in claimed.repeats)
             step.late[source] += claimed.late
         if repeats or origin is not Origin.STREAMED:

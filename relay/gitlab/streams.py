@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 import msgspec
 
 from relay.events import Json
+from relay.gitlab import access
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, UnknownFieldError
 
@@ -25,6 +26,7 @@ _LEGACY = _SHARED | {
 }
 _NEWER_FIELDS = ("name", "active", "eventTypeFilters", "namespaceFilters", "namespaceFilter")
 _MOST_NAMED = 10
+_LEAST_FOR_CURRENT = (18, 2)
 
 
 class Stream(msgspec.Struct, kw_only=True):
@@ -70,11 +72,19 @@ def _some(names: list[str]) -> str:
     return ", ".join(sorted(names)[:_MOST_NAMED]) + f" and {rest} more" * (rest > 0)
 
 
+async def is_legacy_only(client: Client) -> bool:
+    """From 16.11, GitLab took destinations of the current kind long before it streamed anything to them."""
+    version = await access.find_version(client)
+    return version is not None and version < _LEAST_FOR_CURRENT
+
+
 async def list_streams(client: Client, group: str | None, tokens: Collection[str]) -> list[Stream]:
     """The HTTP streams of a top-level group, or of the instance.
 
     GitLab uses legacy ones only while none of the current kind is active, so only then are they listed.
     """
+    if await is_legacy_only(client):
+        return [_stream(node) for node in await _nodes(client, group, legacy=True)]
     try:
         nodes = await _nodes(client, group, legacy=False)
     except UnknownFieldError:

@@ -13,6 +13,7 @@ from relay.events.times import now_ms, rfc3339
 from relay.gitlab import saved
 from relay.gitlab.saved import Saved
 from relay.store import Store, backlog, history, keys, origins, packs, polling, received, registry, upkeep
+from relay.store.identity import Names, names_of
 from relay.store.link import OutOfMemoryError
 from relay.store.move import FullError
 from relay.store.origins import Origin
@@ -30,13 +31,24 @@ class _Cover(msgspec.Struct):
     unrecorded: int
 
 
+async def _names(store: Store, source: str) -> Names:
+    configured = store.config.sources.get(source)
+    if configured is None or configured.api is None:  # A reload has just removed it.
+        return Names(source, [source])
+    return await names_of(store, source, configured.api)
+
+
 async def recorded_since(store: Store, source: str, *, keep: bool = True, start_ms: int | None = None) -> int:
     """Since when every event of the source has passed the record: at first `start_ms`, or else now.
 
     It starts anew once a worker without the source's `api` has routed any, as in a rolling upgrade.
     """
-    slot = polling.Slot(store, source, "cover", _Cover)
-    cover, unrecorded = await slot.read(), received.tally(await read_state(store), source).unrecorded
+    names, state = await _names(store, source), await read_state(store)
+    slot = polling.Slot(store, names.stored_as, "cover", _Cover)
+    cover, unrecorded = (
+        await slot.read(),
+        sum(received.tally(state, one).unrecorded for one in names.of_events),
+    )
     if cover is None or cover.unrecorded != unrecorded:
         cover = _Cover(start_ms if start_ms and cover is None else now_ms(), unrecorded)
         if keep:
@@ -74,7 +86,7 @@ class Taker:
         self._store, self._source, self._since_ms = store, source, since_ms
         self._progress, self._dry_run = progress, dry_run
         self._streams = store.config.sources[source].streams
-        self._recorded_ms = 0
+        self._recorded_ms, self._names = 0, Names(source, [source])
         self._in_history: set[bytes] | None = None
 
     async def begin(self) -> None:
@@ -84,13 +96,14 @@ class Taker:
                 "some requests still wait to be routed, so their events count as not received; "
                 "the relay still delivers each of them only once"
             )
+        self._names = await _names(self._store, self._source)
         self._recorded_ms = await recorded_since(self._store, self._source, keep=not self._dry_run)
 
     async def take(self, events: Sequence[Saved]) -> int:
         """Return how many were new."""
         if not events:
             return 0
-        found = await received.look_up(self._store, self._source, [event.name for event in events])
+        found = await received.look_up(self._store, self._names.stored_as, [event.name for event in events])
         covered_ms = max(self._recorded_ms, found.trimmed_ms + 1)
         unknown = [event for event, origin in zip(events, found.origins, strict=True) if not origin]
         covered = [event for event in unknown if event.created_ms >= covered_ms]
@@ -112,7 +125,7 @@ class Taker:
             scan = history.Scan(self._store, Filter(since=rfc3339(max(self._since_ms - _CLOCK_SLACK_MS, 0))))
             names: set[bytes] = set()
             async for _, recorded in scan.forwards():
-                own = (event for event, _ in recorded if event.source == self._source)
+                own = (event for event, _ in recorded if event.source in self._names.of_events)
                 names.update(filter(None, map(saved.name_of, own)))
             self._in_history, self._progress.waiting = names, None
             start_ms = await upkeep.history_start_ms(self._store)

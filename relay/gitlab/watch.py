@@ -30,7 +30,15 @@ async def check_token(client: Client) -> list[Finding]:
 
 
 async def check_stream(client: Client, tokens: Collection[str]) -> list[Finding]:
-    group = await access.find_group(client)
+    allowed = await access.check_role(client) if client.api.group else None
+    if allowed and not allowed.sees_streams:
+        text = "The streaming destination is not checked, since GitLab shows it only to an Owner."
+        return [
+            Finding(
+                "destination", "note", text, "" if client.api.canary else "Set api.canary to test the stream."
+            )
+        ]
+    group = allowed.group if allowed else None
     top = group.full_path.partition("/")[0] if group else None
     ours = [one for one in await streams.list_streams(client, top, tokens) if one.has_one_of(tokens)]
     active = [one for one in ours if one.active]
@@ -38,7 +46,7 @@ async def check_stream(client: Client, tokens: Collection[str]) -> list[Finding]
     if not ours:
         whose = f"the group {top}" if top else "the instance"
         text = f"No streaming destination of {whose} has one of the source's tokens."
-        return [Finding("destination", "failing", text, f"Set it up with {_RECONNECT}. {loss}")]
+        return [Finding("destination", "failing", text, f"Set it up in GitLab, or with {_RECONNECT}. {loss}")]
     if not active:
         text = f"GitLab's streaming destination {ours[0].label} is deactivated."
         return [

@@ -11,6 +11,7 @@ from relay.store.store import Store
 JOBS = ("fetch", "watch", "canary")
 """Each has an Outcome under its name."""
 WATERMARK = "watermark"
+STORED_AS = "stored_as"
 MISSED_EARLIER = "missed_earlier"
 
 Level = Literal["ok", "note", "warning", "failing"]
@@ -69,11 +70,13 @@ class Checks(NamedTuple):
 
 
 async def read(store: Store, source: str) -> Checks:
-    """One call to Redis. A document that cannot be read counts as missing, so that status still answers."""
+    """A document that cannot be read counts as missing, so that status still answers."""
     stored = await polling.documents(store, source)
+    stored_as = _decode(stored, STORED_AS, str) or source
+    polled = stored if stored_as == source else await polling.documents(store, stored_as)
     return Checks(
         {job: outcome for job in JOBS if (outcome := _decode(stored, job, Outcome))},
-        _decode(stored, WATERMARK, Reach),
+        _decode(polled, WATERMARK, Reach),
         _decode(stored, MISSED_EARLIER, int) or 0,
     )
 

@@ -2,7 +2,7 @@
 
 `polling:SOURCE` is a hash of JSON documents, and `poller:SOURCE` names the worker whose turn it is. Both
 stand in the first shard, which also takes the fetched events. So a Redis that falls back to an earlier state
-forgets how far it had read together with what it had read.
+forgets how far it had read together with what it had read. `identity.py` says which name SOURCE is.
 """
 
 from typing import Generic, TypeVar
@@ -52,6 +52,16 @@ async def documents(store: Store, source: str) -> dict[str, bytes]:
     """All of a source's documents, by name, as of one moment."""
     stored = await store.link.call("HGETALL", _documents_key(store, source))
     return {name.decode(): text for name, text in stored.items()}
+
+
+async def stored_names(store: Store) -> set[str]:
+    """Every name that has documents. It walks all the keys of the server."""
+    start, cursor, names = _documents_key(store, ""), 0, set[str]()
+    while True:
+        cursor, found = await store.link.ask(start, "SCAN", cursor, "MATCH", "*:polling:*", "COUNT", 1000)
+        names.update(key[len(start) :].decode() for key in found if key.startswith(start.encode()))
+        if not cursor:
+            return names
 
 
 def _documents_key(store: Store, source: str) -> str:

@@ -22,7 +22,7 @@ from relay.events.times import now_ms, parse_ms, rfc3339
 from tests.gitlab.standin_streams import Streams
 from tests.harness.receiver import Receiver
 
-REPORTER, DEVELOPER, MAINTAINER, OWNER = 20, 30, 40, 50
+REPORTER, SECURITY_MANAGER, DEVELOPER, MAINTAINER, OWNER = 20, 25, 30, 40, 50
 READ_TOKEN, WRITE_TOKEN = "glpat-made-up-read-0001", "glpat-made-up-write-0001"
 DAY_MS = 86_400_000
 
@@ -37,6 +37,8 @@ class Login:
     levels: dict = field(default_factory=dict)
     is_admin: bool = False
     expires_at: date | None = None
+    is_auditor: bool = False
+    """GitLab shows this to administrators alone."""
 
 
 class Refusal(Exception):
@@ -61,6 +63,9 @@ class Gitlab:
         self.projects = {11: "acme/app", 12: "acme/platform/api", 13: "acme/audit-canary", 14: "other/shared"}
         self.shared_with_acme = {14}
         self.plan, self.admin_mode, self.silent_mode = "ultimate", False, False
+        self.version = (19, 3)
+        self.compliance_off = set()
+        """The projects in which "Security and compliance" is switched off."""
         self.rate_limit = None
         """Requests, and the seconds in which they may come."""
         self.link_base = None
@@ -196,7 +201,8 @@ class Gitlab:
         return login.is_admin and (not self.admin_mode or "admin_mode" in login.scopes)
 
     def level(self, login, path):
-        return OWNER if self.is_admin(login) else login.levels.get(path.partition("/")[0], 0)
+        least = REPORTER if login.is_auditor else 0
+        return OWNER if self.is_admin(login) else login.levels.get(path.partition("/")[0], least)
 
     async def _route(self, request):
         path, query, login = request.path.partition("?")[0], dict(request.raw.query), self._login(request)
@@ -207,15 +213,14 @@ class Gitlab:
             raise Refusal(403, {"error": "insufficient_scope", "scope": "api read_api"})
         if (request.method, path) == ("POST", "/api/graphql"):
             return web.json_response(self.streams.execute(json.loads(request.body), login))
+        if path == "/api/v4/version":
+            return web.json_response({"version": "{}.{}.1-ee".format(*self.version), "revision": "0abc"})
         if path == "/api/v4/user":
             admin = {"is_admin": True} if login.is_admin else {}
             return web.json_response({"id": login.id, "username": login.username, **admin})
         if path == "/api/v4/audit_events":
             if not self.is_admin(login) or self.plan == "free":
                 raise _refusal(403, "Forbidden")
-            first, last = (parse_ms(query.get(key)) for key in ("created_after", "created_before"))
-            if first and last and last - first > 30 * DAY_MS:
-                raise Refusal(400, {"error": "a query may span 30 days at most"})
             return self._audit_events(path, query, self.rows)
         if found := re.fullmatch(r"/api/v4/(groups|projects)/([^/]+)(/.*)?", path):
             return self._of_a_place(path, query, login, found[1], unquote(found[2]), found[3] or "")
@@ -232,12 +237,16 @@ class Gitlab:
                 {"id": number, "full_path" if kind == "groups" else "path_with_namespace": own}
             )
         if rest == "/audit_events":
-            if level < DEVELOPER or self.plan == "free":
+            audits = login.is_auditor or level == SECURITY_MANAGER
+            is_off = kind == "projects" and number in self.compliance_off and self.version >= (19, 0)
+            if (level < DEVELOPER and not audits) or is_off or self.plan == "free":
                 raise _refusal(403, "Forbidden")
             rows = [
                 row for row in self.rows if (row["entity_type"], row["entity_id"]) == (entity_type, number)
             ]
-            if level < (OWNER if kind == "groups" else MAINTAINER):
+            if level < (OWNER if kind == "groups" else MAINTAINER) and not (
+                audits and self.version >= (19, 3)
+            ):
                 rows = [row for row in rows if row["author_id"] == login.id]
             return self._audit_events(path, query, rows)
         if rest == f"/members/all/{login.id}" and (held := login.levels.get(own.partition("/")[0])):
@@ -263,6 +272,9 @@ class Gitlab:
         raise _refusal(404, "Not found")
 
     def _audit_events(self, path, query, rows):
+        first, last = (parse_ms(query.get(key)) for key in ("created_after", "created_before"))
+        if first and last and last - first > 30 * DAY_MS:
+            raise Refusal(400, {"error": "a query may span 30 days at most"})
         for key, keeps in (("created_after", str.__ge__), ("created_before", str.__le__)):
             if key in query:
                 if (limit := parse_ms(query[key])) is None:

@@ -77,6 +77,8 @@ class Streams:
     def targets(self, event):
         path = event["entity_path"] if event["entity_type"] != "User" else ""
         active = [s for s in self.all if s["active"] and s["owner"] in (None, path.partition("/")[0])]
+        if self._gitlab.version < (18, 2):
+            active = [one for one in active if one["legacy"]]
         for stream in [one for one in active if not one["legacy"]] or active:
             types, places = stream["eventTypeFilters"], stream["namespaces"]
             inside = not (places and path) or any(f"{path}/".startswith(f"{one}/") for one in places)

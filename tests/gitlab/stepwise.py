@@ -46,7 +46,7 @@ class Stepwise:
             spool = Spool(store.config, ingress=False, worker=True)
             router = Router(store, spool)
             if screened:
-                router.screen = Screen(store, {"gitlab": store.config.sources["gitlab"].api})
+                router.screen = Screen(store, {name: one.api for name, one in store.config.sources.items()})
             router.shift.start()
             async with asyncio.timeout(20):
                 while (state := await read_state(store)).get("events", keys.INBOX):

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from relay.config.schema import MAX_SHARDS
-from relay.store import checks, keys
+from relay.store import checks, identity, keys
 from relay.store.packs import Entry
 
 META = -1
@@ -125,7 +125,8 @@ class Contents:
         elif value.name == "paused":
             self.paused.update(name.decode() for name, _ in value.items)
         elif value.name.startswith("polling:") and (mark := dict(value.items).get(checks.WATERMARK.encode())):
-            self.read_ms[value.name.partition(":")[2]] = msgspec.json.decode(mark, type=checks.Reach).read_ms
+            source = identity.latest_name(value.name.partition(":")[2], dict(value.items))
+            self.read_ms[source] = msgspec.json.decode(mark, type=checks.Reach).read_ms
 
     @property
     def requests(self) -> int:

@@ -1,0 +1,51 @@
+import pytest
+
+from tests.admin.commands import run
+from tests.gitlab.setups import connect
+from tests.gitlab.standin import DEVELOPER, MAINTAINER, READ_TOKEN, SECURITY_MANAGER, Login
+from tests.harness.events import ids
+from tests.harness.relay import TOKEN
+
+READERS = [
+    Login(9, "manager", levels={"acme": SECURITY_MANAGER}),
+    Login(9, "auditor", is_auditor=True),
+    Login(9, "member-and-auditor", levels={"acme": DEVELOPER}, is_auditor=True),
+]
+
+
+@pytest.mark.parametrize("login", READERS, ids=lambda login: login.username)
+def test_a_security_manager_or_auditor_is_accepted_from_19_3(make_stepwise, gitlab, login):
+    steps, gitlab.logins[READ_TOKEN] = make_stepwise(group="acme"), login
+    saved = gitlab.save(path="acme", ago=5) + gitlab.save(ago=5)
+    gitlab.version = (19, 2)
+    assert "would hide others' events" in steps.backfill(exits=1).stderr
+    gitlab.version = (19, 3)
+    steps.backfill()
+    steps.route()
+    assert ids(steps.routed()) == ids(saved)
+    assert "destination is not checked" in run(steps.relay, "gitlab", "check").stdout
+
+
+def test_a_maintainer_who_sees_only_its_own_events_is_told_the_least_role(make_stepwise, gitlab):
+    gitlab.logins[READ_TOKEN] = Login(9, "dev", levels={"acme": MAINTAINER})
+    gitlab.save(path="acme", ago=5), gitlab.save(path="acme", ago=5, author=9)
+    assert "Security Manager" in make_stepwise(group="acme").backfill(exits=1).stderr
+
+
+@pytest.mark.parametrize("group", [None, "acme"])
+def test_connect_and_check_trust_no_destination_that_gitlab_streams_nothing_to(
+    make_stepwise, gitlab, make_receiver, group
+):
+    relay, ingress, gitlab.version = make_stepwise(group=group).relay, make_receiver(202), (18, 1)
+    url = f"{ingress.url}/logs"
+    assert "Before version 18.2" in connect(relay, url=url, exits=1).stderr
+    assert not gitlab.streams.all
+    gitlab.streams.add(url, TOKEN, owner=group)
+    gitlab.save()
+    assert not ingress.requests
+    assert "Before version 18.2" in connect(relay, url=url, exits=1).stderr
+    assert "No streaming destination" in run(relay, "gitlab", "check", exits=1).stdout
+    gitlab.streams.add(url, TOKEN, owner=group, legacy=True)
+    assert connect(relay, url=url).stdout.startswith("Nothing to change")
+    gitlab.streams.all, gitlab.version = [], (18, 2)
+    assert connect(relay, url=url).stdout.startswith("Created")
