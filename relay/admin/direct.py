@@ -14,14 +14,15 @@ from relay.admin.control import require_known
 from relay.admin.errors import ConflictError
 from relay.admin.feeder import SHARE, Feeder, Progress
 from relay.admin.filters import Filter
+from relay.admin.outcomes import conclude, locate
 from relay.admin.status import worst_health
+from relay.admin.views import EventState
 from relay.admin.wording import why
 from relay.events import Event
 from relay.events.decode import Decoded
 from relay.events.times import now_ms
-from relay.store import Store, backlog, caveats, dead, fates, registry, upkeep
-from relay.store.receipts import Fate, Refs
-from relay.store.state import State, read_state
+from relay.store import Store, backlog, registry, upkeep
+from relay.store.receipts import Refs
 
 _SHARD = 0
 """The one shard that every worker knows of."""
@@ -29,7 +30,7 @@ _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.05, 1.0
 
 
 class Arrival(NamedTuple):
-    state: Literal["delivered", "dead", "waiting", "unknown", "unsent"]
+    state: EventState | Literal["unsent"]
     detail: str = ""
 
 
@@ -45,7 +46,6 @@ class DirectSend:
         ]
         self.progress = Progress()
         self._settled: dict[int, Arrival] = {}
-        self._before: State | None = None
         self._why_waiting = "its turn has not come"
 
     @property
@@ -63,7 +63,6 @@ class DirectSend:
         """Gives up on the events for which there is no room in that time. Raises ConflictError."""
         store, to = self._store, self._to
         await upkeep.refresh_budget(store)
-        self._before = await read_state(store)
         if worst_health(await registry.reports(store), to) is None:
             raise ConflictError(f"no worker runs {to}; start one, or wait until it has loaded the file")
         loop = asyncio.get_running_loop()
@@ -72,6 +71,7 @@ class DirectSend:
         async def add(events: Sequence[Event]) -> int:
             limit.reschedule(None)  # A write that is broken off may have happened or not.
             try:
+                await upkeep.keep_receipts(store)
                 await backlog.add_replayed(store, _SHARD, to, events, SHARE)
             finally:
                 limit.reschedule(deadline)
@@ -86,15 +86,20 @@ class DirectSend:
         deadline, pause = time.monotonic() + seconds, _SHORTEST_PAUSE_SECONDS
         while True:
             hindrance = await self._hindrance()
-            await self._look()
+            await upkeep.keep_receipts(self._store)
+            found = await self._look()
+            # A redrive moves an event against the order of the search, so one miss proves nothing.
+            if any(arrival.state == "unknown" for arrival in found.values()):
+                found = await self._look()
+            self._settled |= {ref: arrival for ref, arrival in found.items() if arrival.state != "waiting"}
             self._why_waiting = hindrance or self._why_waiting
             if hindrance or not self._open() or time.monotonic() >= deadline:
                 return
             await asyncio.sleep(min(pause, deadline - time.monotonic()))
             pause = min(pause * 1.3, _LONGEST_PAUSE_SECONDS)
 
-    def _open(self) -> set[int]:
-        return {event.ref for event in self.events[: self.progress.events]} - self._settled.keys()
+    def _open(self) -> dict[int, Event]:
+        return {e.ref: e for e in self.events[: self.progress.events] if e.ref not in self._settled}
 
     async def _hindrance(self) -> str | None:
         health = worst_health(await registry.reports(self._store), self._to)
@@ -110,39 +115,14 @@ class DirectSend:
         is_news = (health.last_error_ms or 0) >= self._began_ms
         return self._why_waiting if health.state == "misconfigured" and is_news else None
 
-    async def _look(self) -> None:
-        """Look in the order in which an event moves, so that one that moves meanwhile is still found."""
-        store, to, wanted = self._store, self._to, Filter()
+    async def _look(self) -> dict[int, Arrival]:
+        events, wanted, arrivals = self._open(), Filter(), {}
         wanted.since_ms = self._began_ms
-        gone = self._open() - {event.ref async for event in backlog.waiting(store, to, wanted)}
-        if not gone:
-            return
-        receipts = await fates.read_fates(store, to, gone)
-        with_caveat = await fates.read_fates(store, caveats.receipts_name(to), gone)
-        caveat = (await caveats.read(store, to)).reason if any(with_caveat.values()) else ""
-        for ref in gone:
-            if any(Fate.DELIVERED in shard for shard in receipts[ref]):
-                self._settled[ref] = Arrival("delivered", f"with a caveat: {caveat}" * bool(with_caveat[ref]))
-        if not (gone := gone & self._open()):
-            return
-        for pile in await dead.piles(store, [to]):
-            async for letters in dead.read(store, pile, wanted):
-                for letter in (one.content for one in letters if one.content.event.ref in gone):
-                    self._settled[letter.event.ref] = Arrival("dead", why(letter.reason, letter.reply))
-        # An event that went to the back of the outbox during the first scan has not left it.
-        gone = (gone & self._open()) - {event.ref async for event in backlog.waiting(store, to, wanted)}
-        if gone:
-            self._settled |= dict.fromkeys(gone, await self._by_the_counters(len(gone)))
-
-    async def _by_the_counters(self, events: int) -> Arrival:
-        """For events that have left the outbox. While the history is empty, a receipt lasts only seconds."""
-        before, now = self._before, await read_state(self._store)
-        assert before is not None
-
-        def rise(*kinds: str) -> int:
-            return sum(now.get(kind, self._to) - before.get(kind, self._to) for kind in kinds)
-
-        delivered = sum(arrival.state == "delivered" for arrival in self._settled.values())
-        if rise("delivered") >= delivered + events and not rise("purged", "dead_purged", "redriven", "moved"):
-            return Arrival("delivered", "some had a caveat; see `relay status`" * bool(rise("caveat")))
-        return Arrival("unknown", "there is no receipt for it, and it is not waiting")
+        for ref, evidence in (await locate(self._store, self._to, events, {}, wanted)).items():
+            outcome, letter = conclude(evidence, False, None), evidence.letter
+            # Without its time, a reason can stand for many events.
+            detail = (
+                why(letter.reason, letter.reply) if letter and outcome.state == "dead" else outcome.detail
+            )
+            arrivals[ref] = Arrival(outcome.state, detail)
+        return arrivals

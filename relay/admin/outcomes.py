@@ -1,16 +1,22 @@
-"""From what is known of an event at a destination to its state. A trace and a list both decide here."""
+"""Where an event is at a destination. A trace, a list and `relay send --to` all ask `locate`."""
 
+import copy
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import msgspec
 
 from relay.admin import wording
+from relay.admin.filters import Filter
 from relay.admin.status import DestinationStatus
 from relay.admin.views import EventState
+from relay.events import Event
 from relay.events.times import rfc3339
+from relay.store import Store, caveats, dead, fates, renames, upkeep, whereabouts
 from relay.store.caveats import Caveat
-from relay.store.doubts import Doubt
-from relay.store.packs import DeadLetter
+from relay.store.doubts import Doubt, waiting_with_doubts
+from relay.store.packs import DeadLetter, Verdict
 from relay.store.receipts import Fate, Receipt
 
 Receipts = list[list[Receipt]]
@@ -34,6 +40,8 @@ class Evidence:
     doubt: Doubt | None = None
     caveat: Caveat | None = None
     moves: Receipts = field(default_factory=list)
+    unchecked: bool = False
+    """The search of the outbox gave up before it found the event."""
 
     @property
     def deliveries(self) -> list[Receipt]:
@@ -66,6 +74,90 @@ class Evidence:
         if skipped and not self.receipts:
             return "skipped"
         return "waiting" if spooled and not self.receipts else "unknown"
+
+
+async def locate(
+    store: Store,
+    name: str,
+    events: dict[int, Event],
+    verdicts: Mapping[int, Verdict],
+    wanted: Filter | None = None,
+    most: int = 0,
+) -> dict[int, Evidence]:
+    """By ref, the evidence at the destination `name`. `verdicts` has those of `events` in the history.
+
+    With `wanted`, which must take all `events`, the search is complete, and whatever else it takes joins
+    `events` until they are `most`. Without it, the search is bounded and finds only what decides a state.
+
+    It looks in the order in which an event moves, so that one that moves meanwhile is still found.
+    Outboxes and dead letters can outweigh the history, so they are read only where receipts leave a doubt.
+    """
+    found: dict[int, Evidence] = defaultdict(Evidence)
+
+    async def read_receipts(refs: Collection[int]) -> None:
+        for ref, receipts in (await fates.read_receipts(store, name, refs)).items():
+            if receipts:
+                found[ref].receipts = receipts
+
+    def about(event: Event) -> Evidence:
+        if len(events) < most:
+            events.setdefault(event.ref, event)
+        return found[event.ref] if event.ref in events else Evidence()
+
+    async def read_letters(pile: dead.Pile, sieve: Filter, until_found: Collection[int] = ()) -> None:
+        async for letters in dead.read(store, pile, sieve):
+            for letter in letters:
+                about(letter.content.event).letter = letter.content
+            if until_found and all(found[ref].letter for ref in until_found):
+                return
+
+    await read_receipts(events)
+    # A skipped event is in the outbox only after a replay, which leaves a receipt.
+    queued = {ref for ref, one in verdicts.items() if name in one.to and name not in one.skipped}
+    may_wait = [ref for ref in verdicts if found[ref].may_wait(routed=ref in queued)]
+    if wanted is None:
+        may_wait = [ref for ref in may_wait if not found[ref].deliveries]
+        waiting = await whereabouts.in_outbox(store, name, [events[ref] for ref in may_wait])
+        for ref in may_wait:
+            found[ref].in_outbox = ref in waiting.found
+            found[ref].unchecked = not (waiting.complete or ref in waiting.found)
+    elif may_wait or not verdicts:
+        async for event, doubt in waiting_with_doubts(store, name, _since(wanted, events, may_wait)):
+            evidence = about(event)
+            evidence.in_outbox, evidence.doubt = True, doubt
+    await read_receipts(events if wanted else may_wait)
+    if wanted:
+        piles = await dead.piles(store, [name])
+        # An event that the history lacks may be any letter; beside a recorded one, only an older one.
+        start_ms = await upkeep.history_start_ms(store) if verdicts else None
+        for pile in piles:
+            await read_letters(pile._replace(end=str(start_ms)) if start_ms else pile, wanted)
+        for pile in piles:
+            if lacking := [ref for ref in verdicts if found[ref].lacks_letter]:
+                await read_letters(pile, _since(wanted, events, lacking), lacking)
+        await read_receipts(events)
+        with_caveat = await fates.read_receipts(store, caveats.receipts_name(name), events)
+        caveat = await caveats.read(store, name) if any(with_caveat.values()) else None
+        for ref, receipts in with_caveat.items():
+            found[ref].caveat = caveat if receipts else None
+    undelivered = [ref for ref in events if not found[ref].deliveries]
+    for ref, moves in (await fates.read_receipts(store, renames.receipts_name(name), undelivered)).items():
+        found[ref].moves = moves
+    if wanted is None:
+        # A receipt is enough to call it dead, unless something else speaks against that.
+        disputed = [
+            r for r in undelivered if found[r].lacks_letter and (found[r].in_outbox or found[r].moves)
+        ]
+        letters = await whereabouts.among_dead(store, name, [events[ref] for ref in disputed])
+        for ref, letter in letters.found.items():
+            found[ref].letter = letter
+    return found
+
+
+def _since(wanted: Filter, events: Mapping[int, Event], refs: Collection[int]) -> Filter:
+    narrowed = copy.copy(wanted)
+    narrowed.since_ms = min((events[ref].received_ms for ref in refs), default=wanted.since_ms)
+    return narrowed
 
 
 def conclude(evidence: Evidence, skipped: bool, destination: DestinationStatus | None) -> Outcome:

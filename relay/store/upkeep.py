@@ -21,6 +21,7 @@ _MERGE_ENTRIES = 250
 _MERGE_NO_SOONER_MS = 3_000
 """Leaves `relay tail` time to see an entry."""
 MERGE_AT_LATEST_MS = 600_000
+_KEEP_RECEIPTS_MS = 120_000
 
 _DROP_RECEIPTS = Script(
     """
@@ -95,12 +96,21 @@ class Upkeep:
         store = self._store
         # Receipts are dated by Redis's clock and events by an ingress's, so take the earlier of the two.
         now = await registry.server_ms(store)
+        if (await read_state(store, 0)).get("keep_receipts_ms") > now:
+            return
         floor_ms = min(await history_start_ms(store) or now, await _first_entry_ms(store) or now)
         for shard in store.shards:
             index, state = store.keys.of(shard, "receipts"), store.keys.of(shard, "state")
             while stale := await store.link.call("ZRANGEBYSCORE", index, 0, f"({floor_ms}", "LIMIT", 0, 500):
                 names = [state, index, *(name.decode() for name in stale)]
                 await store.link.run(_DROP_RECEIPTS, names, [receipts.KEY_OVERHEAD_BYTES])
+
+
+async def keep_receipts(store: Store) -> None:
+    """No receipt is trimmed for a while. This serves whoever follows events that the history lacks."""
+    move = store.move(0)
+    move.latest("keep_receipts_ms", await registry.server_ms(store) + _KEEP_RECEIPTS_MS)
+    await move.commit()
 
 
 async def refresh_budget(store: Store) -> list[server.Memory]:

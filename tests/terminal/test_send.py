@@ -113,13 +113,7 @@ def test_to_reaches_one_destination_tells_the_truth_and_keeps_the_balance(make_r
 
 
 @pytest.mark.long
-def test_to_does_not_depend_on_receipts_and_never_takes_a_waiting_event_for_delivered(
-    make_relay, receiver, monkeypatch
-):
-    async def trimmed(store, destination, refs):
-        return {ref: [] for ref in refs}
-
-    monkeypatch.setattr("relay.store.fates.read_fates", trimmed)
+def test_to_needs_no_history_and_never_takes_a_waiting_event_for_delivered(make_relay, receiver):
     relay = make_relay(destinations={"siem": to_http(receiver)}, queue={"history": "0"})
     wait_for(relay, "siem", state="healthy")
     many = json.dumps([event() for _ in range(3000)])
