@@ -11,6 +11,7 @@ from ruamel.yaml import YAML
 
 from tests.harness import tools
 from tests.harness.relay import environment
+from tests.harness.waiting import free_port
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -63,6 +64,16 @@ def relocated(text, replacements):
         assert old in text
         text = text.replace(old, str(new))
     return text
+
+
+def haproxy_command(folder, port, certificates, ingress_ports):
+    """Runs the Compose proxy's file on loopback."""
+    places = {":8443": f"127.0.0.1:{port}", "/run/secrets": certificates}
+    places |= {f"ingress-{n}:8080": f"127.0.0.1:{number}" for n, number in enumerate(ingress_ports, 1)}
+    places["parse-resolv-conf"] = f"nameserver unused 127.0.0.1:{free_port()}"
+    path = folder / "haproxy.cfg"
+    path.write_text(relocated((DEPLOY / "compose" / path.name).read_text(), places))
+    return [tool("haproxy"), "-db", "-f", path]
 
 
 def make_secrets(folder):

@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.deploy.shipped import DEPLOY, make_secrets, read, relocated, run, tool
+from tests.deploy.shipped import DEPLOY, haproxy_command, make_secrets, read, relocated, run, tool
 from tests.harness.events import event, ids
 from tests.harness.waiting import free_port, until
 
@@ -72,10 +72,8 @@ class Stack:
         self._start_server([*shell, script], self._redis_port)
 
     def start_proxy(self, ingresses):
-        places = {":8443": f"127.0.0.1:{self._port}", "/run/secrets": self._path("proxy", "/run/secrets")}
-        places |= {f"{name}:8080": f"127.0.0.1:{relay.port}" for name, relay in ingresses.items()}
-        places["parse-resolv-conf"] = f"nameserver unused 127.0.0.1:{free_port()}"
-        command = [tool("haproxy"), "-db", "-f", self._copy("haproxy.cfg", places)]
+        ports = [relay.port for relay in ingresses.values()]
+        command = haproxy_command(self._folder, self._port, self._path("proxy", "/run/secrets"), ports)
         return self._start_server(command, self._port)
 
     def relay(self, name):
