@@ -1,3 +1,10 @@
+# Give a cloud role to this account. The other pods run as `default`, so the role does not reach them.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: relay-worker
+automountServiceAccountToken: false
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -21,6 +28,7 @@ spec:
         prometheus.io/port: "9464"
     spec:
       terminationGracePeriodSeconds: 60
+      serviceAccountName: relay-worker
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:

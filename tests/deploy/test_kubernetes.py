@@ -112,6 +112,12 @@ def test_every_pod_is_restricted_and_asks_for_resources(pods):
         assert set(container["resources"]["requests"]) == {"cpu", "memory"}
 
 
+def test_only_the_workers_run_as_the_account_that_takes_a_cloud_role(objects, pods):
+    accounts = {name: pod["spec"].get("serviceAccountName") for name, pod in pods.items()}
+    assert accounts == {"worker": "relay-worker", "ingress": None, "redis": None, "drain": None}
+    assert set(objects["ServiceAccount"]) == {"relay-worker"}
+
+
 def test_each_service_and_budget_selects_one_kind_of_pod(objects, pods):
     def selected(selector):
         (pod,) = [pod for pod in pods.values() if selector.items() <= pod["metadata"]["labels"].items()]
