@@ -172,3 +172,23 @@ def test_an_event_without_an_id_has_no_fingerprint(item):
 )
 def test_an_event_s_time_is_its_own_or_else_that_of_its_receipt(created_at, expected):
     assert Event(1, "s", "x", 5, json.dumps({"created_at": created_at}).encode()).created_ms() == expected
+
+
+def test_a_very_long_type_header_is_not_copied_into_thousands_of_items():
+    header, body = "t" * 8000, b"[" + b"{}," * 5000 + b"{}]"
+    (wrapped,) = delivered(body, header)
+    assert (wrapped["event_type"], wrapped["unparsed"]) == (header, body.decode())
+    assert len(delivered(body, "t" * 126)) == 5001
+    assert len(delivered(body.replace(b"{}", b'{"event_type":"own"}'), header)) == 5001
+    assert delivered(b"[{},{}]", header) == [{"event_type": header}] * 2
+
+
+def test_nested_values_count_towards_the_limit(monkeypatch):
+    monkeypatch.setattr(split, "MAX_VALUES", 20)
+    assert "more than 20 values" in delivered(b'{"a":' + b"[" * 30 + b"]" * 30 + b"}")[0]["error"]
+    assert "error" not in delivered(b'{"a":[' + b"{}," * 15 + b'"' + b"[," * 30 + b'"]}')[0]
+
+
+def test_a_large_body_of_control_characters_is_wrapped_as_bytes():
+    body = b"x" + b"\x01" * 100_000
+    assert base64.b64decode(delivered(body)[0]["unparsed_base64"]) == body

@@ -64,6 +64,9 @@ def _of_the_queue(status: Status, only_polls: bool) -> Iterator[Problem]:
     if not status.workers:
         text = "No worker is alive, so nothing is routed or delivered."
         yield Problem("failing", text, "Start `relay worker` or `relay run`.")
+    if inbox.parked:
+        text = f"Requests that keep killing workers are parked in the inbox: {', '.join(inbox.parked[:5])}."
+        yield Problem("failing", text, "Give the workers more memory, and run `relay unpark`.")
     if inbox.oldest_seconds > _INBOX_LATE_SECONDS:
         waiting = f"{count(inbox.requests + inbox.spooled, 'request')}, for {duration(inbox.oldest_seconds)}"
         advice = (

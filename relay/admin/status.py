@@ -34,6 +34,7 @@ from relay.store import (
     registry,
     renames,
     seals,
+    strikes,
     upkeep,
     write_offs,
 )
@@ -79,7 +80,7 @@ async def read_status(store: Store) -> Status:
         routes_since=_time(matches.since_ms(state)),
         routes_uncounted=matches.uncounted(state),
         refused={reason: Refusals(n, rfc3339(last_ms)) for reason, (n, last_ms) in sorted(refused.items())},
-        inbox=InboxStatus(*await _waiting(store, keys.INBOX, state, reports)),
+        inbox=InboxStatus(*await _waiting(store, keys.INBOX, state, reports), await strikes.parked(store)),
         processes=[_process(report) for report in reports],
         memory=MemoryStatus(
             limit=store.budget.total,

@@ -84,6 +84,8 @@ class InboxStatus(msgspec.Struct):
     """In Redis."""
     spooled: int
     oldest_seconds: float
+    parked: list[str] = []
+    """The Redis key and the id of each entry that keeps killing workers."""
 
 
 class SpoolStatus(msgspec.Struct):

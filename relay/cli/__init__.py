@@ -37,6 +37,7 @@ COMMANDS = {
     "restore": "backup",
     "write-off": "repair",
     "move-backlog": "repair",
+    "unpark": "repair",
     "actions": "actions",
 }
 """Each command's module."""

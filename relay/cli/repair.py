@@ -1,4 +1,4 @@
-"""`relay write-off` and `relay move-backlog`."""
+"""`relay write-off`, `relay move-backlog` and `relay unpark`."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from relay.admin.errors import ConflictError
 from relay.admin.wording import count
 from relay.cli.invocation import config_option, say
 from relay.cli.operating import confirm, operate, operator
-from relay.store import Store, write_offs
+from relay.store import Store, strikes, write_offs
 
 
 @click.command("write-off")
@@ -59,3 +59,16 @@ def move_backlog(path: Path, old: str, new: str) -> None:
     say(f"Moved {count(moved)} from {old} to {new}.")
     if left:
         say(f"The workers move the other {count(left)} as spools drain and {new} has room.")
+
+
+@click.command()
+@config_option
+def unpark(path: Path) -> None:
+    """Try again to route the requests that were parked because workers kept dying on them."""
+
+    async def run(store: Store) -> None:
+        async with operator(store).recording("unpark"):
+            entries = await strikes.retry(store)
+        say(f"Workers will try {count(entries, 'pack')} again." if entries else "Nothing is parked.")
+
+    return operate(path, run)

@@ -2,7 +2,8 @@
 
 import base64
 import json
-from itertools import repeat
+from collections.abc import Iterable, Iterator
+from itertools import islice, repeat
 from typing import Any, TypeAlias
 
 import msgspec
@@ -16,6 +17,11 @@ UNKNOWN_TYPE = "unknown"
 Decoded: TypeAlias = tuple[str, bytes, JsonObject, str | None]
 """The event's type, its line, the line's fields, and the cause if it had to be wrapped."""
 
+_LONGEST_TYPE_BYTES = 128
+"""No type of GitLab's is this long. A longer header is copied into only so many events of a batch."""
+_FREE_COPIES = 10
+_ESCAPED_BYTES = 64 * 1024
+_CONTROLS = bytes(range(32)).translate(None, b"\t\n\r")
 _KINDS = {list: "an array", str: "a string", bool: "a boolean", type(None): "null"}
 _decode = msgspec.json.Decoder().decode
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
@@ -25,6 +31,11 @@ _encode = msgspec.json.encode
 
 def decode(body: bytes, header_type: str = "") -> list[Decoded]:
     """The events of a body. `header_type` is the `X-Gitlab-Audit-Event-Type` header."""
+    return list(decode_lazily(body, header_type))
+
+
+def decode_lazily(body: bytes, header_type: str) -> Iterable[Decoded]:
+    """As `decode`, for a caller that lets go of each event's fields, which can be 50 times its size."""
     if body.startswith(b"[{") and (batch := _plain_batch(body)):
         return batch
     text = _as_utf8(body)
@@ -40,8 +51,18 @@ def decode(body: bytes, header_type: str = "") -> list[Decoded]:
     if items is None:
         event = _event(stripped, header_type, in_batch=False)
         return [wrap(text, header_type, event) if isinstance(event, str) else event]
-    events = [_event(item, header_type, in_batch=True) for item in items]
-    return [wrap(i, header_type, e) if isinstance(e, str) else e for i, e in zip(items, events, strict=True)]
+    if (length := len(_encode(header_type))) > _LONGEST_TYPE_BYTES:
+        most = _FREE_COPIES + len(body) // length
+        copies = (True for event in _batch(items, header_type) if event[0] == header_type)
+        if any(islice(copies, most, None)):
+            return [wrap(text, header_type, f"more than {most:,} items would repeat a very long type header")]
+    return _batch(items, header_type)
+
+
+def _batch(items: list[bytes], header_type: str) -> Iterator[Decoded]:
+    for item in items:
+        event = _event(item, header_type, in_batch=True)
+        yield wrap(item, header_type, event) if isinstance(event, str) else event
 
 
 def items_of(body: bytes) -> list[bytes]:
@@ -56,12 +77,22 @@ def items_of(body: bytes) -> list[bytes]:
 def wrap(item: bytes, header_type: str, cause: str) -> Decoded:
     """The event that stands for something that is not a JSON object."""
     fields: JsonObject = {"event_type": header_type or UNKNOWN_TYPE}
-    try:
-        fields["unparsed"] = item.decode()
-    except UnicodeDecodeError:
+    if (text := _as_text(item)) is None:
         fields["unparsed_base64"] = base64.b64encode(item).decode()
+    else:
+        fields["unparsed"] = text
     fields["error"] = cause
     return fields["event_type"], _encode(fields), fields, cause
+
+
+def _as_text(item: bytes) -> str | None:
+    """Much of control characters is no text either: JSON takes six bytes for each."""
+    if len(item) > _ESCAPED_BYTES and len(item.translate(None, _CONTROLS)) < len(item) * 0.9:
+        return None
+    try:
+        return item.decode()
+    except UnicodeDecodeError:
+        return None
 
 
 def is_a_type(value: Json) -> bool:

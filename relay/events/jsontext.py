@@ -11,7 +11,7 @@ Json: TypeAlias = Any
 JsonObject: TypeAlias = dict[str, Any]
 
 STRING = rb'"(?:[^"\\]++|\\.)*+"'
-_STRING_OR_SPACE = re.compile(rb"(" + STRING + rb")|[ \t\r\n]+", re.DOTALL)
+_UNSPACED = re.compile(rb"(?:" + STRING + rb"|[^ \t\r\n])++", re.DOTALL)
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _LONGEST_INTEGER = 4000  # Python refuses to convert more than 4,300 digits.
 
@@ -46,7 +46,10 @@ def one_line(text: bytes) -> bytes:
     try:
         return msgspec.json.format(text, indent=-1)
     except ValueError:
-        return _STRING_OR_SPACE.sub(rb"\1", text)
+        line = bytearray()  # `re.sub` would hold a hundred bytes for each token.
+        for found in _UNSPACED.finditer(text):
+            line += found[0]
+        return bytes(line)
 
 
 def _float(text: str) -> float | str:

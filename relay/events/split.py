@@ -8,7 +8,6 @@ MAX_DEPTH = 100
 MAX_VALUES = 1_000_000
 MAX_ITEMS = 200_000
 
-_STRINGS = re.compile(STRING + b"?", re.DOTALL)  # Also an unclosed one, which would be tried at every quote.
 # Skips strings and other text, and captures the next mark. An unclosed string is captured as its quote.
 _NEXT_MARK = re.compile(rb'(?:[^"\[\]{},]++|' + STRING + rb')*+([\[\]{},"]|\Z)', re.DOTALL)
 _NEXT_BRACKET = re.compile(rb'(?:[^"\[\]{}]++|' + STRING + rb')*+([\[\]{}"]|\Z)', re.DOTALL)
@@ -24,7 +23,7 @@ class TooManyItemsError(ValueError):
 
 def check_limits(item: bytes) -> None:
     """Raise ValueError for an item that would exhaust the stack or the memory once parsed."""
-    if item.count(b",") > MAX_VALUES and _STRINGS.sub(b"", item).count(b",") > MAX_VALUES:
+    if len(item) > MAX_VALUES and _has_too_many_values(item):
         raise ValueError(f"more than {MAX_VALUES:,} values in one event")
     if item.count(b"{") + item.count(b"[") <= MAX_DEPTH:
         return
@@ -35,6 +34,22 @@ def check_limits(item: bytes) -> None:
         depth += 1 if found[1] in _OPENING else -1
         if depth > MAX_DEPTH:
             raise ValueError(f"nested deeper than {MAX_DEPTH} levels")
+
+
+def _has_too_many_values(item: bytes) -> bool:
+    """A value follows each comma, and each opening bracket that is not closed at once."""
+    if sum(map(item.count, (b",", *_OPENING))) <= MAX_VALUES:
+        return False
+    values = 0
+    for found in _NEXT_MARK.finditer(item):
+        mark, end = found[1], found.end()
+        if mark == b'"':
+            break
+        if mark == b"," or (mark in _OPENING and item[end : end + 1] not in _CLOSING):
+            values += 1
+            if values > MAX_VALUES:
+                return True
+    return False
 
 
 def array_items(body: bytes) -> list[bytes] | None:

@@ -53,7 +53,7 @@ class _Line:
 
     def join(self, body: Body, answer: Answer) -> None:
         self._waiting.append(_Request(body, answer, time.monotonic()))
-        self._waiting_bytes += len(body.data)
+        self._waiting_bytes += len(body.data) + len(body.header_type)
         if self._waiting_bytes >= linger.ENOUGH_BYTES:
             self._enough.set()
         if self._writer is None:
@@ -67,7 +67,7 @@ class _Line:
                 group, size = [], 0
                 while self._waiting and size < packs.PACK_BYTES:
                     group.append(self._waiting.popleft())
-                    size += len(group[-1].body.data)
+                    size += len(group[-1].body.data) + len(group[-1].body.header_type)
                 self._waiting_bytes -= size
                 failure = await self._write([request.body for request in group], size, group[0].since)
                 for request in group:

@@ -1,6 +1,7 @@
 """Empties the inbox: decodes, drops repeats, applies the routes, and commits it all in one step."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -10,9 +11,9 @@ from relay.config import Config
 from relay.logs import Throttle, log
 from relay.routing import agreement
 from relay.routing.rules import Rules
-from relay.routing.sorting import Opened, Sorted
+from relay.routing.sorting import Opened, Sorted, TooManyEventsError
 from relay.routing.unmatched import UnmatchedRoutes
-from relay.store import Store, keys, marks, packs, steps
+from relay.store import Store, StoreError, keys, marks, packs, steps
 from relay.store.move import FullError
 from relay.store.packs import Entry
 from relay.store.reader import Reader
@@ -25,6 +26,8 @@ _LOOPS = 2
 """For each shard. One decodes while the other waits for Redis."""
 _TAKE_REQUESTS = 2000
 _TAKE_BYTES = 512 * 1024
+_STEP_EVENTS = 10_000
+"""The most in an ordinary step. An event takes hundreds of bytes of memory, even if it came as two."""
 _GATHER_SECONDS = 0.05
 """The pause after a small step. A step costs as much as a hundred events, so a stream should share them."""
 _RETRY_SECONDS = 0.25
@@ -76,20 +79,35 @@ class Router:
                 await reader.release(entries)
 
     async def _fetch_and_route(self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event) -> bool:
-        """One heavy step is in memory at a time, however many shards there are."""
-        if not any(entry.is_stub for entry in entries):
-            return await self._route(reader, entries, stop)
-        async with self._heavy:
-            if stop.is_set():
-                return False
-            whole = [await reader.fetch(entry) if entry.is_stub else entry for entry in entries]
-            return await self._route(reader, [entry for entry in whole if entry], stop)
+        """What is large, becomes large or may have killed a worker is routed one entry at a time."""
+        if not any(entry.is_stub or reader.was_left_behind(entry) for entry in entries):
+            with contextlib.suppress(TooManyEventsError):
+                return await self._route(reader, entries, stop, _STEP_EVENTS)
+        for entry in entries:
+            async with self._heavy:  # For all shards.
+                if stop.is_set() or not await self._route_alone(reader, entry, stop):
+                    return False
+        return True
 
-    async def _route(self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event) -> bool:
-        """False if the entries may still be in the inbox."""
+    async def _route_alone(self, reader: Reader, entry: Entry, stop: asyncio.Event) -> bool:
+        try:
+            await reader.strike(entry)
+            whole = await reader.fetch(entry) if entry.is_stub else entry
+            if whole is None or await self._route(reader, [whole], stop, None):
+                return True
+        except StoreError:
+            await reader.take_back_strike(entry)
+            raise
+        await reader.take_back_strike(entry)
+        return False
+
+    async def _route(
+        self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event, most: int | None
+    ) -> bool:
+        """False if the entries may still be in the inbox. Over `most` events raise TooManyEventsError."""
         config = self._config
         queue = config.queue
-        opened = await self._open(reader, entries)
+        opened = await self._open(reader, entries, most)
         if not opened:
             return True
         amend = await self.screen(reader.shard, opened) if self.screen else None
@@ -97,7 +115,7 @@ class Router:
         repeats = await marks.find_repeats(self._store, claims)
         refs = self._refs.take(sum(len(one.judged) for one in opened))
         sort = partial(Sorted, opened, repeats, refs, keep_history=queue.history > 0)
-        result = await packs.work_on(sum(entry.size for entry in entries), sort)
+        result = await asyncio.to_thread(sort) if most is None else sort()
         if amend:
             amend(result.routed)
         agreement.has_routed(min(one.entry.oldest_ms for one in opened))
@@ -105,25 +123,29 @@ class Router:
             await asyncio.to_thread(result.check_sources, Rules(config.routes), config.sources)
         # A reload may be what frees a blocked step, for example by removing the destination that is full.
         committed = await self._commit(
-            reader.shard, [one.entry for one in opened], result, stop, lambda: self._config is not config
+            reader, [one.entry for one in opened], result, stop, lambda: self._config is not config
         )
         if committed:
             self._report(opened, result)
         return committed
 
-    async def _open(self, reader: Reader, entries: Sequence[Entry]) -> list[Opened]:
+    async def _open(self, reader: Reader, entries: Sequence[Entry], most: int | None) -> list[Opened]:
         opened, rules, drop_repeats = [], self._rules, self._config.queue.dedup_window > 0
         for entry in entries:
             try:
-                read = partial(Opened, entry, rules, drop_repeats=drop_repeats)
-                opened.append(await packs.work_on(entry.size, read))
+                read = partial(Opened, entry, rules, drop_repeats=drop_repeats, most=most)
+                if most is None:
+                    opened.append(await asyncio.to_thread(read))
+                else:
+                    opened.append(read())
+                    most -= opened[-1].received.total()
             except packs.PackError as error:
                 await reader.set_aside(entry, str(error))
         return opened
 
     async def _commit(
         self,
-        shard: int,
+        reader: Reader,
         entries: Sequence[Entry],
         result: Sorted,
         stop: asyncio.Event,
@@ -132,11 +154,13 @@ class Router:
         """Packs for a full outbox go to the spool first, so a crash in between repeats and never loses."""
 
         async def make_room(error: FullError) -> bool:
+            for entry in entries:  # The wait may be long, and a death in it is not the entry's doing.
+                await reader.take_back_strike(entry)
             diverted = [await self._divert(keys.destination_of(lane), result) for lane in error.lanes]
             return not all(diverted) and (await nap(stop, _RETRY_SECONDS) or outdated())
 
         return await steps.keep_trying(
-            partial(steps.commit_routed, self._store, shard, entries, result.routed),
+            partial(steps.commit_routed, self._store, reader.shard, entries, result.routed),
             on_outage=lambda error: self.shift.wait_out(error, stop),
             on_full=make_room,
         )

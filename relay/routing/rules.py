@@ -10,7 +10,7 @@ from relay.events.decode import Decoded
 from relay.formats import meaning_of
 from relay.routing.conditions import MISSING, FieldConditions
 from relay.routing.fields import field_reader
-from relay.store import matches
+from relay.store import matches, packs
 from relay.store.packs import Verdict
 
 _REMEMBERED_VERDICTS = 10_000
@@ -92,7 +92,8 @@ class Rules:
     def judge(self, events: Sequence[Event]) -> list[Verdict]:
         if self._unconditional:
             return [self.verdict("", "", {})] * len(events)
-        parts = (events[start : start + _AT_ONCE] for start in range(0, len(events), _AT_ONCE))
+        sizes = [len(event.line) for event in events]
+        parts = (events[part] for part in packs.cut(sizes, _AT_ONCE, packs.PACK_BYTES))
         return [
             self.verdict(event.source, event.type, fields)
             for part in parts

@@ -1,13 +1,15 @@
 """Sorts the events of some inbox entries into packs for the outboxes and the history. No I/O."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
 
 import msgspec
 from msgspec.structs import replace
 
 from relay.events import Event
-from relay.events.decode import Decoded, decode, wrap
+from relay.events.decode import Decoded, wrap
+from relay.events.decode import decode_lazily as decode
 from relay.events.fingerprint import fingerprint, fingerprints
 from relay.events.skim import skim
 from relay.logs import describe
@@ -23,26 +25,33 @@ class Judged(msgspec.Struct, gc=False):
     event: Event
     fingerprint: bytes | None
     """None if it is never a repeat."""
-    cause: str | None = None
-    """Why it had to be wrapped."""
+    cause: tuple[str, str] | None = None
+    """Its source, and why it had to be wrapped."""
     verdict: Verdict = Verdict()
+
+
+class TooManyEventsError(Exception):
+    """The entry holds more events than the caller has room for."""
 
 
 class Opened:
     """The events of one inbox entry, with their verdicts. Repeats within the entry are already out."""
 
-    def __init__(self, entry: Entry, rules: Rules, *, drop_repeats: bool) -> None:
-        """Raises PackError."""
+    def __init__(self, entry: Entry, rules: Rules, *, drop_repeats: bool, most: int | None = None) -> None:
+        """Raises PackError, and TooManyEventsError as soon as it has read over `most` events."""
         self.entry = entry
         self.pack: Bodies = packs.open_bodies(entry)
         self.rules, self._drop_repeats = rules, drop_repeats
+        bodies, stop = self.pack.bodies, None if most is None else most + 1
         try:
-            found = self._judge([one for body in self.pack.bodies for one in self._read(body)])
+            found = self._judge(islice(chain.from_iterable(map(self._read, bodies)), stop))
         except Exception:
-            found = [one for body in self.pack.bodies for one in self._judge_alone(body)]
+            found = list(islice(chain.from_iterable(map(self._judge_alone, bodies)), stop))
+        if len(found) == stop:
+            raise TooManyEventsError
         self.received = Counter([one.event.source for one in found])
         """By source, as the decoder gave them."""
-        self.causes = [(one.event.source, one.cause) for one in found if one.cause]
+        self.causes = [one.cause for one in found if one.cause]
         """The source and the cause of each event that had to be wrapped."""
         self.judged: list[Judged] = []
         self.positions: dict[bytes, int] = {}
@@ -71,7 +80,7 @@ class Opened:
         self.left_out = positions
         self.positions = {mark: n for mark, n in self.positions.items() if mark_others and n not in positions}
 
-    def _read(self, body: Body) -> list[Judged]:
+    def _read(self, body: Body) -> Iterable[Judged]:
         if not (skimmed := skim(body.data, body.header_type)):
             return self._of_decoded(body, decode(body.data, body.header_type))
         return [
@@ -82,15 +91,18 @@ class Opened:
             for one in skimmed
         ]
 
-    def _of_decoded(self, body: Body, decoded: list[Decoded]) -> list[Judged]:
-        count = len(decoded)
-        marks = fingerprints([body.source] * count, decoded) if self._drop_repeats else [None] * count
-        return [
-            Judged(Event(0, body.source, event_type, body.received_ms, line, cause is not None), mark, cause)
-            for (event_type, line, _, cause), mark in zip(decoded, marks, strict=True)
-        ]
+    def _of_decoded(self, body: Body, decoded: Iterable[Decoded]) -> Iterator[Judged]:
+        causes: dict[str, tuple[str, str]] = {}  # Shared, since a cause can be larger than its item.
+        for one in decoded:
+            event_type, line, _, cause = one
+            yield Judged(
+                Event(0, body.source, event_type, body.received_ms, line, cause is not None),
+                fingerprints([body.source], [one])[0] if self._drop_repeats else None,
+                causes.setdefault(cause, (body.source, cause)) if cause else None,
+            )
 
-    def _judge(self, found: list[Judged]) -> list[Judged]:
+    def _judge(self, read: Iterable[Judged]) -> list[Judged]:
+        found = list(read)
         for one, verdict in zip(found, self.rules.judge([one.event for one in found]), strict=True):
             one.verdict = verdict
         return found

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from relay.events import Event
 from relay.events.times import now_ms
-from relay.store import keys, packs, registry, sifting
+from relay.store import keys, packs, registry, sifting, strikes
 from relay.store.doubts import waiting_with_doubts
 from relay.store.link import Script
 from relay.store.receipts import Fate
@@ -14,16 +14,21 @@ from relay.store.store import Store
 
 # A partly delivered load rejoins at the back with its age, so the first entry need not be the oldest.
 # Reading a long stream whole would hold up the server: both its ends must do.
+# A parked entry does not count, since nothing may wait for it.
 _OLDEST = Script(
     """
 local oldest
+local function is_parked(id)
+  local pending = redis.pcall('XPENDING', KEYS[1], 'workers', id, id, 1)[1]
+  return pending and pending[4] >= tonumber(ARGV[1])
+end
 local function look(command, from, to, entries, bytes)
   local count = 1
   while entries > 0 and bytes > 0 do
     local page = redis.call(command, KEYS[1], from, to, 'COUNT', count)
     for _, entry in ipairs(page) do
       local time = tonumber(entry[2][4])
-      if time then oldest = math.min(oldest or time, time) end
+      if time and time < (oldest or math.huge) and not is_parked(entry[1]) then oldest = time end
       from, entries, bytes = '(' .. entry[1], entries - 1, bytes - (tonumber(entry[2][8]) or 0)
     end
     if #page < count then return true end
@@ -65,7 +70,10 @@ end
 
 async def oldest_ms(store: Store, lane: str) -> int | None:
     """When the event that has waited longest in this lane was queued."""
-    times = [await store.link.run(_OLDEST, [store.keys.of(shard, lane)], []) for shard in store.shards]
+    times = [
+        await store.link.run(_OLDEST, [store.keys.of(shard, lane)], [strikes.PARKED])
+        for shard in store.shards
+    ]
     return min(filter(None, times), default=None)
 
 

@@ -172,7 +172,7 @@ def cut(sizes: Sequence[int], most_items: int, most_bytes: int) -> Iterator[slic
 
 def in_packs(events: Sequence[Event]) -> Iterator[slice]:
     """Cut `events` into stretches that suit one pack each."""
-    return cut([len(event.line) for event in events], PACK_EVENTS, PACK_BYTES)
+    return cut([len(event.line) + len(event.type) for event in events], PACK_EVENTS, PACK_BYTES)
 
 
 def pack_events(events: Sequence[Event], queued_ms: int | None = None) -> list[Entry]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 
 from msgspec.structs import replace
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 from relay import metrics
 from relay.events.times import now_ms
 from relay.logs import log
-from relay.store import keys
+from relay.store import keys, strikes
 from relay.store.link import BLOCK_SECONDS, RefusedError, Script, StoreError
 from relay.store.packs import HEAVY_BYTES, Entry
 from relay.store.store import Store, to_entry
@@ -19,10 +20,12 @@ _TAKE = Script(
     """
 local stream, me, lease = KEYS[1], ARGV[1], ARGV[2]
 local events, bytes, heavy = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
+local too_often = tonumber(ARGV[6])
 local taken = {}
 
-local function keep(entries)
+local function keep(entries, deliveries)
   for _, entry in ipairs(entries) do
+    entry[3] = deliveries
     taken[#taken + 1] = entry
     events = events - (tonumber(entry[2][2]) or 1)
     local size = tonumber(entry[2][6]) or 0
@@ -41,13 +44,15 @@ end
 local room = true
 for _, pending in ipairs(expired) do
   if not room then break end
-  room = keep(redis.call('XCLAIM', stream, 'workers', me, lease, pending[1]))
+  if pending[4] < too_often then
+    room = keep(redis.call('XCLAIM', stream, 'workers', me, lease, pending[1]), pending[4])
+  end
 end
 
 -- One at a time, since any entry may be a thousand times larger than the one before.
 while room do
   local reply = redis.call('XREADGROUP', 'GROUP', 'workers', me, 'COUNT', 1, 'STREAMS', stream, '>')
-  room = reply and keep(reply[1][2])
+  room = reply and keep(reply[1][2], 0)
 end
 return taken
 """,
@@ -65,6 +70,15 @@ for _, pending in ipairs(mine) do
   if #ARGV == 2 or named[pending[1]] then
     redis.call('XCLAIM', stream, 'workers', me, 0, pending[1], when[1], when[2], 'JUSTID')
   end
+end
+""",
+    "allow-oom",
+)
+
+_SET_DELIVERIES = Script(
+    """
+if redis.pcall('XPENDING', KEYS[1], 'workers', ARGV[2], ARGV[2], 1, ARGV[1])[1] then
+  redis.call('XCLAIM', KEYS[1], 'workers', ARGV[1], 0, ARGV[2], 'RETRYCOUNT', ARGV[3], 'JUSTID')
 end
 """,
     "allow-oom",
@@ -102,7 +116,9 @@ class Reader:
         self.shard, self.lane = shard, lane
         self._store, self._process = store, process
         self._stream = store.keys.of(shard, lane)
-        self._held: set[str] = set()
+        self._held: dict[str, int] = {}
+        """By id, how often each entry had been taken before, with its strikes."""
+        self._started = time.monotonic()
         self._inherited = True
 
     @property
@@ -119,8 +135,9 @@ class Reader:
             await self._store.link.run(_RELEASE_OR_RENEW, [self._stream], [self._process, "release"])
             self._inherited = False
         arguments = (self._process, self._lease_ms, events, size, HEAVY_BYTES if stubs else "")
-        taken = await self._store.link.run(_TAKE, [self._stream], arguments)
-        return self._hold((name, dict(zip(f[::2], f[1::2], strict=True))) for name, f in taken)
+        tries = strikes.tries_allowed((time.monotonic() - self._started) * 1000 / self._lease_ms)
+        taken = await self._store.link.run(_TAKE, [self._stream], (*arguments, tries * strikes.STRIKE))
+        return self._hold((name, dict(zip(f[::2], f[1::2], strict=True)), n) for name, f, n in taken)
 
     async def wait(self, stop: asyncio.Event, *, stubs: bool = False) -> list[Entry]:
         """The next new entry. Gives up after a moment, or as soon as `stop` is set."""
@@ -130,7 +147,8 @@ class Reader:
         stopped = asyncio.ensure_future(stop.wait())
         try:
             await asyncio.wait((read, stopped), return_when=asyncio.FIRST_COMPLETED)
-            entries = self._hold(read.result()[0][1]) if read.done() and read.result() else []
+            new = read.result()[0][1] if read.done() and read.result() else []
+            entries = self._hold((name, fields, 0) for name, fields in new)
             return [replace(e, pack=b"") if stubs and e.size > HEAVY_BYTES else e for e in entries]
         except RefusedError as error:
             if "NOGROUP" in str(error) or "UNBLOCKED" in str(error):
@@ -145,6 +163,20 @@ class Reader:
         found = await self._store.page(self.shard, self.lane, stub.id, stub.id, 1)
         return found[0] if found else None
 
+    def was_left_behind(self, entry: Entry) -> bool:
+        """Whether a reader has had this entry before, and did not finish it."""
+        return self._held.get(entry.id, 0) > 0
+
+    async def strike(self, entry: Entry, more: int = 1) -> None:
+        """Give an entry that was left behind `more` strikes than it came with. `strikes.py` says why."""
+        if self.was_left_behind(entry):
+            deliveries = (self._held[entry.id] // strikes.STRIKE + more) * strikes.STRIKE + 1
+            await self._store.link.run(_SET_DELIVERIES, [self._stream], [self._process, entry.id, deliveries])
+
+    async def take_back_strike(self, entry: Entry) -> None:
+        with contextlib.suppress(StoreError):
+            await self.strike(entry, 0)
+
     @contextlib.asynccontextmanager
     async def letting_go(self, entries: Sequence[Entry]) -> AsyncIterator[None]:
         """However the block ends, the leases of what is in `entries` then are no longer renewed."""
@@ -158,7 +190,8 @@ class Reader:
 
     def drop(self, entries: Iterable[Entry]) -> None:
         """Stop renewing. Entries that are still in the stream are taken again when the lease runs out."""
-        self._held.difference_update(entry.id for entry in entries)
+        for entry in entries:
+            self._held.pop(entry.id, None)
 
     async def release(self, entries: Sequence[Entry] | None = None) -> None:
         """Let any reader have these entries now; without `entries`, all that this process has."""
@@ -193,7 +226,10 @@ class Reader:
                 await run(_FORGET_CONSUMERS, [self._stream], [2 * self._lease_ms])
         await self.release()
 
-    def _hold(self, raw: Iterable[tuple[bytes, Mapping[bytes, bytes]]]) -> list[Entry]:
-        entries = [entry for name, fields in raw if (entry := to_entry(name, fields)).id not in self._held]
-        self._held.update(entry.id for entry in entries)
+    def _hold(self, raw: Iterable[tuple[bytes, Mapping[bytes, bytes], int]]) -> list[Entry]:
+        entries = []
+        for name, fields, deliveries in raw:
+            if (entry := to_entry(name, fields)).id not in self._held:
+                self._held[entry.id] = deliveries
+                entries.append(entry)
         return entries

@@ -1,0 +1,136 @@
+"""A small request cannot become more than a worker holds, nor kill workers for ever."""
+
+import gzip
+import json
+import time
+from collections import Counter
+
+import pytest
+import redis
+
+from relay.store import keys, packs, strikes
+from relay.store.keys import Keys
+from tests.faults.test_large_bodies import MIB, peak_memory
+from tests.harness.events import event
+from tests.harness.relay import to_http
+from tests.harness.waiting import until
+
+INBOX = Keys("relay").of(0, keys.INBOX)
+
+
+def array(item, count):
+    return b"[" + b",".join([item] * count) + b"]"
+
+
+def wide(values):
+    return b'{"a":' + array(b'{"":0}', values) + b"}"
+
+
+@pytest.fixture
+def shared(make_receiver, make_redis):
+    def count(request):
+        receiver.requests.clear()
+        receiver.accepted.clear()
+        lines["all"] += request.body.count(b"\n")
+        return 200
+
+    lines, receiver, server = Counter(), make_receiver(count), make_redis(appendonly="no")
+    config = {"redis": {"url": server.url}, "destinations": {"siem": to_http(receiver)}}
+    with redis.Redis.from_url(server.url) as client:
+        yield config, lines, client
+
+
+def status_of(relay):
+    return json.loads(relay.command("status", "--json").stdout)
+
+
+GROWING = {
+    "a long header for each item": (lambda: [array(b"{}", 199_000)], "t" * 8000, 1),
+    "tiny items in every shard": (lambda: [array(b"1", 199_000)] * 5, "t" * 100, 5 * 199_000),
+    "many wide events": (lambda: [array(wide(450_000), 6)], "", 6),
+    "nesting without commas": (lambda: [b'{"a":' + array(b"[" * 90 + b"]" * 90, 130_000) + b"}"], "", 1),
+    "control characters": (lambda: [b"x" + b"\x01" * 24 * MIB], "", 1),
+    "many strings": (lambda: [b'{"a":' + array(b'"",1', 5_000_000) + b"}"], "", 1),
+}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.slow] if n else []) for n, kind in enumerate(GROWING)],
+)
+def test_a_small_request_keeps_its_worker_under_512_mib(make_relay, shared, kind):
+    (config, lines, _), (bodies, header, expected) = shared, GROWING[kind]
+    config |= {"queue": {"shards": 8}, "routes": [{"name": "r", "unless": {"a": "x"}, "to": ["siem"]}]}
+    ingress = make_relay(role="ingress", **config)
+    ingress.send(*map(gzip.compress, bodies()), headers={"X-Gitlab-Audit-Event-Type": header})
+    worker = make_relay(role="worker", **config)
+    until(lambda: peak_memory(worker) > 512 * MIB or lines["all"] == expected, lambda: lines, 170)
+    print(peak_memory(worker) // MIB, "MiB")
+    assert peak_memory(worker) < 512 * MIB
+
+
+@pytest.mark.slow
+def test_the_fullest_pack_of_tiny_items_keeps_its_worker_under_512_mib(make_relay, shared):
+    config, lines, client = shared
+    counts = (199_000, 199_000, 126_000, 199_000)
+    entry = packs.pack_bodies([packs.Body("gitlab", "t" * 100, 1, array(b"1", n)) for n in counts])
+    client.xadd(INBOX, {"n": 4, "t": 1, "b": entry.size, "c": entry.cost, "p": entry.pack, "v": b""})
+    worker = make_relay(role="worker", **config)
+    until(lambda: peak_memory(worker) > 512 * MIB or lines["all"] == sum(counts), lambda: lines, 170)
+    print(peak_memory(worker) // MIB, "MiB")
+    assert peak_memory(worker) < 512 * MIB
+
+
+@pytest.mark.long
+def test_a_request_that_kills_its_worker_is_parked_and_comes_back_whole(make_relay, shared):
+    config, lines, client = shared
+    config["queue"] = {"lease": "300ms"}
+    ingress = make_relay(role="ingress", **config)
+    killer = b"[" + json.dumps(event(2)).encode() + b"," + array(b"1", 199_000)[1:]
+    ingress.send(event(1), killer, event(3))
+    worker = make_relay(role="worker", start=False, **config)
+    usual = peak_memory(ingress)
+    for _ in range(7):  # The test plays the kernel of a small machine.
+        worker.start(wait=False)
+        deadline = time.monotonic() + 60
+        while peak_memory(worker) < usual + 45 * MIB:
+            assert time.monotonic() < deadline
+            time.sleep(0.002)
+        worker.kill()
+    worker.start()
+    ingress.send(event(4))
+    until(lambda: client.xlen(INBOX) == 1 and not client.xlen(Keys("relay").of(0, keys.outbox("siem"))))
+    status, ((entry_id, _),) = status_of(worker), client.xrange(INBOX)
+    assert status["inbox"]["parked"] == [f"{INBOX} {entry_id.decode()}"]
+    assert status["inbox"]["oldest_seconds"] == 0
+    assert any("relay unpark" in problem["advice"] for problem in status["problems"])
+    assert status["destinations"]["siem"]["delivered"] == 3
+
+    before = lines["all"]
+    assert "1 pack again" in worker.command("unpark").stdout
+    until(lambda: lines["all"] == before + 199_001, lambda: lines, 120)
+    status = status_of(worker)
+    assert not status["inbox"]["parked"]
+    assert not [problem for problem in status["problems"] if "balance" in problem["text"]]
+
+
+@pytest.mark.long
+def test_a_crash_loop_from_another_cause_parks_nothing(make_relay, shared):
+    config, lines, client = shared
+    ingress = make_relay(role="ingress", **config)
+    ingress.send(event(1))
+    client.xgroup_create(INBOX, keys.GROUP, "0")
+    (((_, ((entry_id, _),)),)) = client.xreadgroup(keys.GROUP, "dead", {INBOX: ">"})
+    # As after three deaths in the very moment of a try.
+    client.xclaim(
+        INBOX, keys.GROUP, "dead", 0, [entry_id], time=1, retrycount=3 * strikes.STRIKE, justid=True
+    )
+    worker = make_relay(role="worker", queue={"lease": "1h"}, **config)
+    ingress.send(event(2))
+    until(lambda: lines["all"] == 1)
+    worker.kill()
+    assert client.xpending_range(INBOX, keys.GROUP, "-", "+", 9)[0]["times_delivered"] == 3 * strikes.STRIKE
+
+    worker.configure(queue={"lease": "300ms"})
+    worker.start()
+    until(lambda: not client.xlen(INBOX) and status_of(worker)["destinations"]["siem"]["delivered"] == 2)
