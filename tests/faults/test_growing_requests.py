@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import random
 import time
 from collections import Counter
 
@@ -134,3 +135,25 @@ def test_a_crash_loop_from_another_cause_parks_nothing(make_relay, shared):
     worker.configure(queue={"lease": "300ms"})
     worker.start()
     until(lambda: not client.xlen(INBOX) and status_of(worker)["destinations"]["siem"]["delivered"] == 2)
+
+
+@pytest.mark.long
+def test_deaths_while_a_full_destination_blocks_the_router_do_not_count(make_relay, shared, make_receiver):
+    config, _, client = shared
+    config |= {"queue": {"max_memory": "1MB"}, "spool": {"max_size": "1MB"}}
+    relay = make_relay(**config | {"destinations": {"siem": to_http(make_receiver(503))}})
+    noise = random.Random(1)
+    until(
+        lambda: (
+            relay.post(event(noise.getrandbits(30), note=noise.randbytes(50_000).hex()))
+            and relay.logged("destination_full")
+        ),
+        "a full destination",
+        60,
+    )
+    blocked = len(relay.logged("destination_full"))
+    relay.kill()
+    relay.start().wait_for_log("destination_full", blocked + 1)
+    relay.kill()
+    deliveries = [one["times_delivered"] for one in client.xpending_range(INBOX, keys.GROUP, "-", "+", 99)]
+    assert 0 < max(deliveries) < strikes.STRIKE
