@@ -13,7 +13,8 @@ from bench.generator import ARRAYS, NEW_CONNECTIONS, Shape, generate
 from bench.receiver import Receiver
 from bench.report import Options, Report, rounded
 from bench.subjects import Subject
-from relay.store import embedded, keys
+from relay.embedded import server as embedded
+from relay.store.core import keys
 
 _KEYS = keys.Keys("relay")
 _PAUSED = _KEYS.meta("paused")

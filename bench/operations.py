@@ -21,15 +21,17 @@ from typing import NamedTuple
 import click
 import msgspec
 
-from relay.admin.status import read_status
-from relay.cli.invocation import open_store
+from relay.cli.context import open_store
 from relay.config.load import Needs
-from relay.configure import load_config
 from relay.events import Event
 from relay.events.catalog import listed_types
 from relay.events.times import now_ms, rfc3339
-from relay.store import Store, StoreError, keys, packs, steps
-from relay.store.receipts import Fate, Refs
+from relay.process.load_config import load_config
+from relay.status.read import read_status
+from relay.store import Store, StoreError
+from relay.store.core import keys, packs
+from relay.store.core.receipts import Fate, Refs
+from relay.store.queues import steps
 
 _RELAY = [sys.executable, "-m", "relay"]
 _CONFIG = """

@@ -19,8 +19,9 @@ import redis
 from bench import subjects
 from bench.generator import ARRAYS, generate
 from bench.report import Report
+from relay.embedded import server as embedded
 from relay.seal import keys as seal_keys
-from relay.store import embedded, keys
+from relay.store.core import keys
 
 _KEYS = keys.Keys("relay")
 _PATIENCE_SECONDS = 900

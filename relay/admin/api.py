@@ -8,18 +8,19 @@ from urllib.parse import unquote
 import msgspec
 from aiohttp import web
 
-from relay.admin import losses
-from relay.admin.actions import Given, Operator, named
-from relay.admin.dead import DeadLetters
-from relay.admin.errors import BadRequestError
-from relay.admin.feeder import Progress
-from relay.admin.filters import Filter
-from relay.admin.preview import Previewer
-from relay.admin.replay import Replay
 from relay.admin.sampler import Sampler
-from relay.admin.search import Search, Tail
-from relay.admin.trace import trace
-from relay.store import Store, StoreError, actions
+from relay.errors import BadRequestError
+from relay.operations.dead_letters import DeadLetters
+from relay.operations.operator import Given, Operator, named
+from relay.operations.replay import Replay
+from relay.operations.throttle import Progress
+from relay.search.filters import Filter
+from relay.search.history import Search, Tail
+from relay.search.preview import Previewer
+from relay.search.trace import trace
+from relay.status import losses
+from relay.store import Store, StoreError
+from relay.store.ledger import actions
 
 _STATUS_SECONDS = 3.0
 _LISTS = ("match", "unless")

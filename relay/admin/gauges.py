@@ -10,10 +10,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from relay import notices
-from relay.admin.balance import TERMS
-from relay.admin.status import DestinationState, Status
 from relay.events.times import parse_ms
-from relay.store.spool import Spool
+from relay.spool import Spool
+from relay.status.balance import TERMS
+from relay.status.read import DestinationState, Status
 
 _HOLDS = [state for state in get_args(DestinationState) if state != "healthy"]
 _OPERATIONS = ("replayed", "redriven", "purged", "dead_purged")

@@ -6,9 +6,9 @@ from collections import deque
 
 import msgspec
 
-from relay.admin.problems import diagnose
-from relay.admin.status import Status
 from relay.events.times import now_ms
+from relay.status.problems import diagnose
+from relay.status.read import Status
 from relay.store import Store, StoreError
 from relay.tasks import nap
 

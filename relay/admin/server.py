@@ -13,18 +13,19 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from relay import metrics
 from relay.admin.api import Api, reply
-from relay.admin.errors import BadRequestError, ConflictError
 from relay.admin.gauges import Gauges
 from relay.admin.sampler import Sampler
 from relay.config import Config
+from relay.embedded import server as embedded
+from relay.errors import BadRequestError, ConflictError
 from relay.ingress import descriptors
-from relay.ingress.crowd import attending
-from relay.ingress.gate import Gate
+from relay.ingress.acceptor import Gate
+from relay.ingress.connection_table import attending
 from relay.logs import Throttle, log
 from relay.secrets import scrub
-from relay.store import Store, StoreError, embedded
-from relay.store.intake import Intake
-from relay.store.spool import Spool
+from relay.spool import Spool
+from relay.spool.intake import Intake
+from relay.store import Store, StoreError
 from relay.tasks import Crew
 
 _SCRAPE_SECONDS = 1.0

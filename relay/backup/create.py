@@ -11,17 +11,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from relay import __version__
+from relay.backup import BackupError, rdb
+from relay.backup.file import Writer
+from relay.backup.records import META, STORED_LANE, Contents, Head, Record, Stored, Value
+from relay.backup.session import Session
+from relay.backup.snapshot import Snapshot
+from relay.backup.spool_files import is_purged
 from relay.config.schema import MAX_SHARDS
-from relay.store import keys
-from relay.store.backup import BackupError, rdb
-from relay.store.backup.file import Writer
-from relay.store.backup.records import META, STORED_LANE, Contents, Head, Record, Stored, Value
-from relay.store.backup.session import Session
-from relay.store.backup.snapshot import Snapshot
-from relay.store.backup.spooled import is_purged
-from relay.store.room import Room, mib
-from relay.store.state import State
-from relay.store.store import to_entry
+from relay.spool.disk_budget import Room, mib
+from relay.store.core import keys
+from relay.store.core.counters import State
+from relay.store.core.store import to_entry
 
 _LEFT_OUT = ("marks", "marks:old", "processes", "receipts", "seals")
 """A mark names an inbox entry's id, which a restore may change: the entry would then be its own repeat.

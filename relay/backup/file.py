@@ -16,9 +16,9 @@ from typing import BinaryIO
 
 import msgspec
 
-from relay.store.backup import BackupError
-from relay.store.backup.records import Contents, Head, Record
-from relay.store.disk import open_private, sync_folder
+from relay.backup import BackupError
+from relay.backup.records import Contents, Head, Record
+from relay.files import open_private, sync_folder
 
 VERSION = 1
 _FIRST_LINE = re.compile(rb"relay-backup ([1-9][0-9]{0,5})\n")

@@ -10,8 +10,8 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from relay.store.backup import BackupError
-from relay.store.backup.records import Kind
+from relay.backup import BackupError
+from relay.backup.records import Kind
 
 _HEAD = re.compile(rb"REDIS\d{4}|VALKEY\d{3}")
 _AUX, _SIZES, _EXPIRY, _DATABASE, _END = 250, 251, 252, 254, 255

@@ -6,8 +6,9 @@ from typing import Annotated, Literal
 import msgspec
 
 from relay.config.schema import MAX_SHARDS
-from relay.store import checks, identity, keys
-from relay.store.packs import Entry
+from relay.store.core import keys
+from relay.store.core.packs import Entry
+from relay.store.gitlab import checks, identity
 
 META = -1
 """In place of a shard."""
@@ -88,7 +89,7 @@ class Contents:
         self.states: dict[int, dict[str, int]] = {}
         self.born: dict[int, int] = {}
         self.origins: set[int] = set()
-        """When each server began whose data is in here. See `planning.py`."""
+        """When each server began whose data is in here. See `restore_plan.py`."""
         self.paused: set[str] = set()
         self.read_ms: dict[str, int] = {}
         """By source, how far polling had read."""

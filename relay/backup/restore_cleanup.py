@@ -6,12 +6,12 @@ import os
 import shutil
 from pathlib import Path
 
+from relay.embedded import server as embedded
 from relay.events.times import now_ms
+from relay.files import sync_folder, try_lock
 from relay.logs import log
-from relay.store import embedded
-from relay.store.disk import sync_folder, try_lock
-from relay.store.link import Script, StoreError
-from relay.store.store import Store
+from relay.store.core.client import Script, StoreError
+from relay.store.core.store import Store
 from relay.tasks import nap
 
 _START = "restoring-"

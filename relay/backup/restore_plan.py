@@ -11,16 +11,19 @@ from dataclasses import dataclass, field
 import msgspec
 from xxhash import xxh3_128_digest
 
+from relay.backup import BackupError
+from relay.backup.file import Backup
+from relay.backup.records import Contents, Record, Restored, Value, is_history
+from relay.backup.session import Session
+from relay.backup.spool_files import Pinned, is_purged
 from relay.events.times import now_ms, rfc3339
-from relay.store import checks, keys, room, sifting
-from relay.store.backup import BackupError
-from relay.store.backup.file import Backup
-from relay.store.backup.records import Contents, Record, Restored, Value, is_history
-from relay.store.backup.session import Session
-from relay.store.backup.spooled import Pinned, is_purged
-from relay.store.state import State, read_state
-from relay.store.store import Store
-from relay.store.upkeep import refresh_budget
+from relay.spool import disk_budget
+from relay.store.core import keys
+from relay.store.core.counters import State, read_state
+from relay.store.core.store import Store
+from relay.store.gitlab import checks
+from relay.store.queues import scan
+from relay.store.queues.maintenance import refresh_budget
 
 _MOST_HISTORY_MOVED = 0.25
 """Of the memory. The server's own history is moved behind the backup's, in one step that blocks it."""
@@ -95,7 +98,7 @@ async def _present(store: Store, contents: Contents) -> set[bytes]:
         }
     for lane in {*contents.stored, *contents.spooled} - {keys.HISTORY, keys.RECENT}:
         for shard in store.shards:
-            found.update([_identity(lane, entry.pack) async for entry in sifting.entries(store, shard, lane)])
+            found.update([_identity(lane, entry.pack) async for entry in scan.entries(store, shard, lane)])
     return found
 
 
@@ -111,23 +114,31 @@ def _fit(plan: Plan, session: Session, state: State) -> None:
     needed = state.get("queued") + adds.costs.total() - history
     if needed > max(budget.config.queue.max_memory, state.get("queued")):
         raise BackupError(
-            f"the backup and this relay together have {room.mib(needed)} of waiting events and dead letters: "
+            f"the backup and this relay together have {disk_budget.mib(needed)} of waiting events and dead letters: "
             "raise queue.max_memory to that or more, and run this again"
         )
     # The requests and the backlogs each have half. New events must still find room behind the backup's.
     if adds.spool_bytes and (spooled := adds.spool_bytes + disk.spooled) > budget.config.spool.max_size // 2:
         raise BackupError(
-            f"the backup and this relay together have {room.mib(spooled)} in the spool: "
-            f"raise spool.max_size to over {room.mib(2 * spooled)}, and run this again"
+            f"the backup and this relay together have {disk_budget.mib(spooled)} in the spool: "
+            f"raise spool.max_size to over {disk_budget.mib(2 * spooled)}, and run this again"
         )
     spare = max(disk.free() - disk.reserved(), 0)
     disk.usable -= adds.spool_bytes
-    most = min(budget.total, room.data_within(max(disk.claim, 0)))
-    if adds.spool_bytes > spare or needed > max(most, state.get("queued")) or disk.free() < room.needed(0):
-        wanted = room.smallest_disk(needed) - disk.usable, adds.spool_bytes - spare, room.needed(0)
+    most = min(budget.total, disk_budget.data_within(max(disk.claim, 0)))
+    if (
+        adds.spool_bytes > spare
+        or needed > max(most, state.get("queued"))
+        or disk.free() < disk_budget.needed(0)
+    ):
+        wanted = (
+            disk_budget.smallest_disk(needed) - disk.usable,
+            adds.spool_bytes - spare,
+            disk_budget.needed(0),
+        )
         raise BackupError(
             f"the disk of {disk.data_dir} is too small for the backup's waiting events and dead letters: "
-            f"free {room.mib(max(wanted))} or more, or enlarge it, and run this again"
+            f"free {disk_budget.mib(max(wanted))} or more, or enlarge it, and run this again"
         )
     own = state.get("bytes", keys.HISTORY)
     ceiling = budget.ceiling * budget.shards * most // budget.total

@@ -13,14 +13,15 @@ from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from relay.backup import BackupError, restore_cleanup
 from relay.config import Config
-from relay.store import aof, embedded
-from relay.store.backup import BackupError, leftovers
-from relay.store.disk import make_private_folder, try_lock
-from relay.store.link import StoreError
-from relay.store.repair import CONSENT, DamageError, Repair
-from relay.store.room import Room
-from relay.store.store import Store
+from relay.embedded import aof
+from relay.embedded import server as embedded
+from relay.embedded.aof_repair import CONSENT, DamageError, Repair
+from relay.files import make_private_folder, try_lock
+from relay.spool.disk_budget import Room
+from relay.store.core.client import StoreError
+from relay.store.core.store import Store
 
 _SOCKET = "own.sock"
 _LOCK_SECONDS = 2.0
@@ -55,7 +56,7 @@ async def opened(config: Config, *, writes: bool) -> AsyncIterator[Session]:
         store = Store(config, socket_path)
         stack.push_async_callback(store.close)
         await _until_it_answers(store, own)
-        await leftovers.settle(store)
+        await restore_cleanup.settle(store)
         try:
             yield Session(store, socket_path, room, own is None)
         except StoreError:
@@ -76,7 +77,7 @@ def _check_the_user(data_dir: Path, folder: Path) -> None:
 
 async def _lock(data_dir: Path) -> int:
     deadline = time.monotonic() + _LOCK_SECONDS
-    while (lock := try_lock(leftovers.lock_path(data_dir))) is None:
+    while (lock := try_lock(restore_cleanup.lock_path(data_dir))) is None:
         if time.monotonic() > deadline:
             raise BackupError(f"another backup or restore is at work on {data_dir}: wait until it has ended")
         await asyncio.sleep(0.05)

@@ -12,11 +12,11 @@ import socket
 import time
 from collections.abc import Iterator
 
+from relay.backup import BackupError, rdb
+from relay.backup.session import Session
+from relay.backup.spool_files import Pinned
 from relay.events.times import now_ms
-from relay.store.backup import BackupError, rdb
-from relay.store.backup.session import Session
-from relay.store.backup.spooled import Pinned
-from relay.store.link import Link
+from relay.store.core.client import Link
 
 _PAUSE_MS = 1000
 _SILENCE_SECONDS = 60.0

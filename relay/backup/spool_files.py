@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from relay.backup import BackupError
+from relay.backup.records import SPOOLED_LANE, Spooled
 from relay.events.times import now_ms
-from relay.store import keys
-from relay.store.backup import BackupError
-from relay.store.backup.records import SPOOLED_LANE, Spooled
-from relay.store.disk import make_private_folder, open_private, sync_folder
-from relay.store.spool import records
-from relay.store.spool.folders import segments_in
-from relay.store.spool.segment import SUFFIX, Segment, id_of
-from relay.store.state import State
+from relay.files import make_private_folder, open_private, sync_folder
+from relay.spool import records
+from relay.spool.folders import segments_in
+from relay.spool.segment import SUFFIX, Segment, id_of
+from relay.store.core import keys
+from relay.store.core.counters import State
 
 _LISTINGS = 50
 _SEGMENT_BYTES = 4 * 1024 * 1024

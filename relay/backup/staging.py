@@ -9,18 +9,19 @@ from typing import Any
 import msgspec
 from xxhash import xxh3_64_digest
 
+from relay.backup import BackupError, restore_cleanup
+from relay.backup.records import META, Restored, Spooled, Stored, Value, is_history
+from relay.backup.restore_plan import Plan
+from relay.backup.spool_files import Staged
 from relay.events.times import now_ms
-from relay.store import books, keys, packs, receipts, registry
-from relay.store.backup import BackupError, leftovers
-from relay.store.backup.planning import Plan
-from relay.store.backup.records import META, Restored, Spooled, Stored, Value, is_history
-from relay.store.backup.spooled import Staged
-from relay.store.disk import make_private_folder
-from relay.store.link import Argument, Script, StoreError, lua
-from relay.store.receipts import Fate
-from relay.store.sifting import id_order
-from relay.store.state import State, read_state
-from relay.store.store import Store
+from relay.files import make_private_folder
+from relay.store.core import keys, packs, processes, receipts
+from relay.store.core.client import Argument, Script, StoreError, lua
+from relay.store.core.counters import State, read_state
+from relay.store.core.receipts import Fate
+from relay.store.core.store import Store
+from relay.store.ledger import equations
+from relay.store.queues.scan import id_order
 
 _BATCH_BYTES = 512 * 1024
 _BATCH_WORDS = 10_000
@@ -34,7 +35,7 @@ _OF_ITS_SERVER = {
 }
 """The kinds of counter that are not taken over."""
 
-_COMMIT = Script(lua("books") + lua("backup/commit"), "allow-oom")
+_COMMIT = Script(lua("counters") + lua("restore_commit"), "allow-oom")
 # ARGV holds commands, each behind the number of its words.
 _WRITE = Script(
     """
@@ -51,17 +52,17 @@ end
 async def restore(store: Store, plan: Plan) -> None:
     """All of it or none. Raises BackupError, OSError, StoreError."""
     head = plan.backup.head
-    folder = leftovers.staged_folder(store.config.data_dir, head.id)
+    folder = restore_cleanup.staged_folder(store.config.data_dir, head.id)
     make_private_folder(folder)
     try:
-        await leftovers.drop_staged_keys(store)  # Someone may have deleted an earlier try's folder.
+        await restore_cleanup.drop_staged_keys(store)  # Someone may have deleted an earlier try's folder.
         with contextlib.closing(Staged(folder, head.taken_ms)) as spool:
             stage = _Stage(store, plan, spool)
             await stage.build()
         await stage.commit()
     except BaseException:
         with contextlib.suppress(StoreError, OSError):  # Or else the relay will.
-            await leftovers.settle(store)
+            await restore_cleanup.settle(store)
         raise
     # It has happened, whatever fails now. Waiting for a server that restarts lets the caller record that.
     with contextlib.suppress(BackupError, OSError):
@@ -81,7 +82,7 @@ class _Stage:
 
     async def build(self) -> None:
         plan = self._plan
-        self._queue("SET", leftovers.staged_key(self._store, "open"), plan.backup.head.id)
+        self._queue("SET", restore_cleanup.staged_key(self._store, "open"), plan.backup.head.id)
         for record in filter(plan.wants, plan.backup.records()):
             if isinstance(record, Value):
                 self._add_value(record)
@@ -120,7 +121,11 @@ class _Stage:
             ],
             "gap": [f"older:{head.taken_ms}", "{} {}".format(*plan.gap)] if plan.gap else [],
         }
-        names = [leftovers.staged_key(store, "open"), store.keys.meta("restores"), store.keys.of(0, "gaps")]
+        names = [
+            restore_cleanup.staged_key(store, "open"),
+            store.keys.meta("restores"),
+            store.keys.of(0, "gaps"),
+        ]
         try:
             refusal = await store.link.run(_COMMIT, names, [msgspec.json.encode(order)])
         except StoreError:
@@ -135,7 +140,7 @@ class _Stage:
         store, deadline = self._store, time.monotonic() + _OUTCOME_SECONDS
         while time.monotonic() < deadline:
             with contextlib.suppress(StoreError):
-                await leftovers.settle(store)
+                await restore_cleanup.settle(store)
                 return bool(
                     await store.link.call("HEXISTS", store.keys.meta("restores"), self._plan.backup.head.id)
                 )
@@ -172,7 +177,7 @@ class _Stage:
         own = (await read_state(store, shard)).get("bytes", lane)
         if self._plan.related or (not is_history(lane) and own > self._plan.adds.costs[shard, lane]):
             return 0
-        now = await registry.server_ms(store)
+        now = await processes.server_ms(store)
         return min([now, *(id_order(e.id)[0] for e in await store.page(shard, lane, "-", "+", 1))])
 
     def _note_copies(self, shard: int, record: Stored | Spooled, counter: str) -> None:
@@ -203,23 +208,27 @@ class _Stage:
                 self._queue("ZADD", key, second, first)
 
     def _is_claimed(self, member: bytes) -> bool:
-        """By an entry of the backup's inbox. `received.py` has the layout."""
+        """By an entry of the backup's inbox. `seen_events.py` has the layout."""
         return member[6:].partition(b" ")[2][1:7] in self._claims
 
     def _add_state(self, shard: int, fields: dict[str, int]) -> None:
         state, counts = State(), self._counts[shard]
         state.add(fields)
-        for name, number in (*fields.items(), *books.to_carry(state).items()):
+        for name, number in (*fields.items(), *equations.to_carry(state).items()):
             kind = name.partition(":")[0]
             if kind not in _OF_ITS_SERVER and not kind.startswith("recount_"):
                 counts[name] = max(counts[name], number) if kind.endswith("_ms") else counts[name] + number
 
     def _key(self, how: str, shard: int, name: str, kind: str) -> str:
-        """Where to build what `commit.lua` joins with that key, in that way."""
+        """Where to build what `restore_commit.lua` joins with that key, in that way."""
         names = self._store.keys
         target = names.meta(name) if shard == META else names.of(shard, name)
         if (how, target) not in self._steps:
-            step = {"how": how, "from": leftovers.staged_key(self._store, len(self._steps)), "to": target}
+            step = {
+                "how": how,
+                "from": restore_cleanup.staged_key(self._store, len(self._steps)),
+                "to": target,
+            }
             if how == "receipts":
                 step |= {"index": names.of(shard, "receipts"), "state": names.of(shard, "state")}
             self._steps[how, target] = step | {"kind": kind}
@@ -235,7 +244,7 @@ class _Stage:
 
 
 def _how(value: Value) -> str:
-    """A function of `commit.lua`."""
+    """A function of `restore_commit.lua`."""
     if value.kind == "string":
         return "receipts" if value.name.startswith("receipts:") and value.shard != META else "if_missing"
     if value.kind == "hash":

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from relay import __version__
-from relay.cli.config_file import let_groups_take_it
+from relay.cli.options.config_file import let_groups_take_it
 
 COMMANDS = {
     "init": "init",

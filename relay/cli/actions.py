@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from relay.admin.wording import action_line
-from relay.cli.invocation import config_option, say
-from relay.cli.operating import json_option, limit_option, operate
-from relay.cli.rows import json_lines
-from relay.store import actions as record
+from relay.cli.context import config_option, say
+from relay.cli.output.table import json_lines
+from relay.cli.run_operation import json_option, limit_option, operate
+from relay.status.wording import action_line
+from relay.store.ledger import actions as record
 
 _LINES = 50
 

@@ -8,20 +8,21 @@ from pathlib import Path
 import click
 import msgspec
 
-from relay.admin.actions import as_options
-from relay.admin.feeder import Progress
-from relay.admin.wording import count, duration
+from relay.cli.context import Failure, config_option, load, open_store, say
 from relay.cli.gitlab import api_source_option, choose_api
-from relay.cli.invocation import Failure, config_option, load, open_store, say
-from relay.cli.operating import make_filter, operator, warn, why_unreachable, with_progress
+from relay.cli.run_operation import make_filter, operator, warn, why_unreachable, with_progress
 from relay.config.load import Needs
 from relay.events.times import rfc3339
-from relay.gitlab import access, taking
+from relay.gitlab import access, ingest
 from relay.gitlab.backfill import Backfill, Place, describe_unread, subject_of
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, RoleError
-from relay.store import Store, StoreError, identity
-from relay.store.polling import Slot
+from relay.operations.operator import as_options
+from relay.operations.throttle import Progress
+from relay.status.wording import count, duration
+from relay.store import Store, StoreError
+from relay.store.gitlab import identity
+from relay.store.gitlab.polling import Slot
 
 _LINE_SECONDS = 10.0
 _AGAIN = "The same command resumes where this stopped."
@@ -123,7 +124,7 @@ async def _run(
         telling.cancel()
     if not dry_run:
         await slot.clear()
-        if place.added and not await taking.settle(store):
+        if place.added and not await ingest.settle(store):
             warn(["the added events wait in the inbox; `relay status` says why"])
     return place
 

@@ -8,20 +8,21 @@ from typing import TypeVar
 
 import click
 
-from relay import runtime
-from relay.admin.wording import count, size
-from relay.cli.invocation import BadConfiguration, Failure, command_line, config_option, load, say
-from relay.cli.operating import confirm, operator, warn
+from relay.backup import BackupError, create, restore_plan, session, staging
+from relay.backup.file import Backup
+from relay.backup.records import Contents
+from relay.backup.restore_plan import AlreadyRestoredError, Plan
+from relay.backup.session import Session
+from relay.cli.context import BadConfiguration, Failure, command_line, config_option, load, say
+from relay.cli.run_operation import confirm, operator, warn
 from relay.config import Config
 from relay.config.load import Needs
+from relay.embedded.server import EmbeddedError
 from relay.events.times import rfc3339
-from relay.store import StoreError, keys
-from relay.store.backup import BackupError, planning, session, staging, taking
-from relay.store.backup.file import Backup
-from relay.store.backup.planning import AlreadyRestoredError, Plan
-from relay.store.backup.records import Contents
-from relay.store.backup.session import Session
-from relay.store.embedded import EmbeddedError
+from relay.process import runtime
+from relay.status.wording import count, size
+from relay.store import StoreError
+from relay.store.core import keys
 
 T = TypeVar("T")
 
@@ -36,12 +37,12 @@ def backup(path: Path, file: Path, force: bool) -> None:
     """Save the embedded server's data and the spool in FILE. The relay may keep running."""
     config = _embedded(path)
 
-    async def run(opened: Session) -> taking.Taken:
+    async def run(opened: Session) -> create.Taken:
         def recording(contents: Contents) -> contextlib.AbstractAsyncContextManager[object]:
             detail = f"to {file.absolute()}"
             return operator(opened.store).recording("backup", None, detail, lambda: contents.undelivered)
 
-        return await taking.take(opened, file, recording, replace=force)
+        return await create.take(opened, file, recording, replace=force)
 
     with _failures(f"cannot write {file}"):
         taken = _in_session(config, run, writes=False)
@@ -59,7 +60,7 @@ def restore(path: Path, file: Path, yes: bool) -> None:
     config = _embedded(path)
 
     async def run(opened: Session) -> tuple[Plan, bool]:
-        plan = await planning.make_plan(opened, found)
+        plan = await restore_plan.make_plan(opened, found)
         if asked is None:
             _describe(plan, config)
         elif asked.related != plan.related:
@@ -72,10 +73,10 @@ def restore(path: Path, file: Path, yes: bool) -> None:
         return plan, opened.running
 
     with _failures(f"cannot restore {file}"), contextlib.closing(Backup(file)) as found:
-        planning.check_prefix(found, config.redis.prefix)
+        restore_plan.check_prefix(found, config.redis.prefix)
         say(f"{file} is whole. As of {rfc3339(found.head.taken_ms)}, it holds {_amounts(found.contents)}.")
         try:
-            asked = None if yes else _in_session(config, lambda opened: planning.make_plan(opened, found))
+            asked = None if yes else _in_session(config, lambda opened: restore_plan.make_plan(opened, found))
             if asked:
                 _describe(asked, config)
                 if not _has_work(asked):

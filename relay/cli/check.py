@@ -8,16 +8,18 @@ import click
 import msgspec
 
 from relay import destinations
-from relay.cli.invocation import config_option, load, open_store, say
+from relay.cli.context import config_option, load, open_store, say
 from relay.config import Config, DestinationSettings
 from relay.config.field_names import MEANING_FIELDS
 from relay.config.load import Loaded, Needs
 from relay.destinations.outcomes import Probe, SendError
+from relay.embedded import server as embedded
 from relay.events.decode import decode
 from relay.logs import describe
 from relay.routing.rules import Rules, describe_meaning
 from relay.secrets import scrub
-from relay.store import StoreError, embedded, server
+from relay.store import StoreError
+from relay.store.core import server_checks
 
 _NEEDS = {
     "all": Needs.EVERYTHING,
@@ -94,12 +96,12 @@ async def _redis(config: Config) -> list[Finding]:
         if config.redis.embedded:
             return [("ok", f"redis: embedded, run from {embedded.find_binary()}")]
         await store.find_shards()
-        hazards = [("warning", f"redis: {hazard}") for hazard in await server.hazards(store)]
+        hazards = [("warning", f"redis: {hazard}") for hazard in await server_checks.hazards(store)]
         try:
-            await server.try_scripts(store)
+            await server_checks.try_scripts(store)
         except StoreError as error:
             return [("failed", str(error)), *hazards]
-        return [("ok", f"redis: {await server.describe_server(store)}"), *hazards]
+        return [("ok", f"redis: {await server_checks.describe_server(store)}"), *hazards]
     except (StoreError, embedded.EmbeddedError) as error:
         return [("failed", str(error))]
     finally:

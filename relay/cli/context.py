@@ -9,13 +9,14 @@ from pathlib import Path
 import click
 
 from relay import logs
-from relay.cli.config_file import DEFAULT_CONFIG as DEFAULT_CONFIG
-from relay.cli.config_file import config_option as config_option
+from relay.cli.options.config_file import DEFAULT_CONFIG as DEFAULT_CONFIG
+from relay.cli.options.config_file import config_option as config_option
 from relay.config import Config, ConfigError
 from relay.config.load import Loaded, Needs
-from relay.configure import load_config
+from relay.embedded import server as embedded
+from relay.process.load_config import load_config
 from relay.secrets import scrub
-from relay.store import Store, embedded
+from relay.store import Store
 
 
 class Failure(click.ClickException):

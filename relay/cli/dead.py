@@ -9,13 +9,10 @@ from typing import Any, TextIO
 
 import click
 
-from relay.admin import control
-from relay.admin.dead import DeadLetters
-from relay.admin.feeder import Progress
-from relay.admin.wording import count, why
-from relay.cli import rows
-from relay.cli.invocation import Failure, config_option, say
-from relay.cli.operating import (
+from relay.cli.context import Failure, config_option, say
+from relay.cli.output import table
+from relay.cli.output.table import Column, Rows
+from relay.cli.run_operation import (
     confirm,
     filter_options,
     json_option,
@@ -26,15 +23,18 @@ from relay.cli.operating import (
     options,
     with_progress,
 )
-from relay.cli.rows import Column, Rows
+from relay.files import open_private
+from relay.operations import destinations
+from relay.operations.dead_letters import DeadLetters
+from relay.operations.throttle import Progress
+from relay.status.wording import count, why
 from relay.store import Store
-from relay.store.disk import open_private
 
 _COLUMNS = (
-    rows.time_column("DIED", "dead_at"),
+    table.time_column("DIED", "dead_at"),
     Column("DESTINATION", 16, lambda view, _: view.destination, fixed=True),
-    rows.ID,
-    rows.TYPE._replace(expendable=3),
+    table.ID,
+    table.TYPE._replace(expendable=3),
     Column("REASON", 60, lambda view, _: why(view.reason, view.reply), expendable=1),
 )
 
@@ -104,7 +104,7 @@ def export(path: Path, output: Path | None, **given: Any) -> None:
         chosen, written = await choose(store), 0
         with _whole_file(output) if output else contextlib.nullcontext() as file:
             async for views in chosen.everything(store):
-                click.echo(rows.json_lines(views), file, nl=False)
+                click.echo(table.json_lines(views), file, nl=False)
                 written += len(views)
         return written
 
@@ -138,7 +138,9 @@ def purge(path: Path, destination: str | None, backlog: bool, yes: bool, **given
     async def survey(store: Store) -> tuple[DeadLetters, int, int]:
         chosen = await choose(store)
         waiting = (
-            (await control.removed_destination(store, chosen.whole_destination())).backlog if backlog else 0
+            (await destinations.removed_destination(store, chosen.whole_destination())).backlog
+            if backlog
+            else 0
         )
         return chosen, chosen.total if yes else await chosen.count(store), waiting
 

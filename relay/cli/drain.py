@@ -8,14 +8,15 @@ from pathlib import Path
 import click
 
 from relay import notices
-from relay.cli.invocation import BadConfiguration, Failure, config_option, load, open_store, say
+from relay.cli.context import BadConfiguration, Failure, config_option, load, open_store, say
 from relay.config import Config
 from relay.config.load import Needs
 from relay.config.values import parse_duration
-from relay.store import StoreError, registry
-from relay.store.intake import Intake
-from relay.store.spool import Spool
-from relay.store.upkeep import refresh_budget
+from relay.spool import Spool
+from relay.spool.intake import Intake
+from relay.store import StoreError
+from relay.store.core import processes
+from relay.store.queues.maintenance import refresh_budget
 
 
 @click.command()
@@ -62,7 +63,7 @@ async def _drain(config: Config, seconds: float) -> None:
                 raise Failure(f"{large.text} {large.advice}")
             raise Failure(f"some of the spool in {config.data_dir} cannot be read; check its permissions")
         with contextlib.suppress(StoreError):
-            await registry.forget(store, {spool.name, *spool.predecessors})
+            await processes.forget(store, {spool.name, *spool.predecessors})
         if busy := spool.folders_in_use():
             raise Failure(f"a running process holds {busy[0]}; it drains that spool itself")
         if damaged := spool.damaged:

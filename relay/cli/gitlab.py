@@ -12,10 +12,10 @@ import click
 from msgspec.structs import replace
 
 from relay import secrets
-from relay.cli.invocation import BadConfiguration, Failure, config_option, load, open_store, say
-from relay.cli.operating import warn, why_unreachable
-from relay.cli.rows import json_lines
-from relay.cli.sources import choose_source
+from relay.cli.context import BadConfiguration, Failure, config_option, load, open_store, say
+from relay.cli.options.sources import choose_source
+from relay.cli.output.table import json_lines
+from relay.cli.run_operation import warn, why_unreachable
 from relay.config import Config, SettingError
 from relay.config.load import Loaded, Needs
 from relay.config.schema import GitlabApi

@@ -7,15 +7,10 @@ from typing import Any
 
 import click
 
-from relay.admin import trace as tracing
-from relay.admin.errors import BadRequestError
-from relay.admin.filters import EitherFilter, Filter
-from relay.admin.query import parse_query
-from relay.admin.search import Search, Tail
-from relay.admin.views import Preview
-from relay.cli import rows
-from relay.cli.invocation import BadConfiguration, Failure, config_option, say
-from relay.cli.operating import (
+from relay.cli.context import BadConfiguration, Failure, config_option, say
+from relay.cli.output import table
+from relay.cli.output.table import Column, Rows
+from relay.cli.run_operation import (
     filter_options,
     json_option,
     limit_option,
@@ -25,19 +20,24 @@ from relay.cli.operating import (
     options,
     warn,
 )
-from relay.cli.rows import Column, Rows
 from relay.config import ConfigError
 from relay.config.load import Needs
-from relay.configure import load_config
+from relay.errors import BadRequestError
 from relay.events import as_streamed
 from relay.logs import inert
+from relay.process.load_config import load_config
+from relay.search import trace as tracing
+from relay.search.filters import EitherFilter, Filter
+from relay.search.history import Search, Tail
+from relay.search.query import parse_query
+from relay.search.views import Preview
 from relay.secrets import scrub
 from relay.store import Store
 
 _COLUMNS = (
-    rows.time_column("RECEIVED", "received_at"),
-    rows.ID,
-    rows.TYPE,
+    table.time_column("RECEIVED", "received_at"),
+    table.ID,
+    table.TYPE,
     Column("AUTHOR", 16, lambda _, fields: as_streamed(fields).get("author_name")),
     Column("ENTITY", 24, lambda _, fields: as_streamed(fields).get("entity_path"), expendable=3),
     Column("TO", 20, lambda view, _: ",".join(view.to), expendable=4),
@@ -126,7 +126,7 @@ def trace(path: Path, event_id: str | None, ref: str | None, as_json: bool, prev
 
     found = operate(path, ask)
     if as_json:
-        click.echo(rows.json_lines([found]), nl=False)
+        click.echo(table.json_lines([found]), nl=False)
     else:
         if found.completed_id:  # Not on standard error, so that it stays with a saved answer.
             say(f"Note: {found.notes.pop(0)}.", color="yellow")
@@ -141,7 +141,7 @@ def trace(path: Path, event_id: str | None, ref: str | None, as_json: bool, prev
 
 def _previews(path: Path, store: Store) -> tracing.Previews:
     """Read at least the secrets that a worker reads. The more are known, the more can be hidden."""
-    from relay.admin.preview import Previewer
+    from relay.search.preview import Previewer
 
     for needs in (Needs.EVERYTHING, Needs.DESTINATIONS | Needs.GITLAB):
         try:

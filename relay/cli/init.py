@@ -8,9 +8,9 @@ from pathlib import Path
 
 import click
 
-from relay.cli.invocation import Failure, command_line, config_option, say
+from relay.cli.context import Failure, command_line, config_option, say
 from relay.cli.keygen import write_key
-from relay.store.disk import open_private
+from relay.files import open_private
 
 _TOKEN_LENGTHS = {"gitlab.token": 24, "admin.token": 40}
 """GitLab takes a token of 16 to 24 characters."""

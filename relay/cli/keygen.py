@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from relay.cli.invocation import Failure, say
+from relay.cli.context import Failure, say
 from relay.seal import keys
 
 

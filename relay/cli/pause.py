@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from relay.cli.invocation import config_option, say
-from relay.cli.operating import operate, operator
+from relay.cli.context import config_option, say
+from relay.cli.run_operation import operate, operator
 
 
 @click.command()

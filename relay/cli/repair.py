@@ -4,12 +4,14 @@ from pathlib import Path
 
 import click
 
-from relay.admin import losses
-from relay.admin.errors import ConflictError
-from relay.admin.wording import count
-from relay.cli.invocation import config_option, say
-from relay.cli.operating import confirm, operate, operator
-from relay.store import Store, strikes, write_offs
+from relay.cli.context import config_option, say
+from relay.cli.run_operation import confirm, operate, operator
+from relay.errors import ConflictError
+from relay.status import losses
+from relay.status.wording import count
+from relay.store import Store
+from relay.store.ledger import write_offs
+from relay.store.queues import poison_entries
 
 
 @click.command("write-off")
@@ -68,7 +70,7 @@ def unpark(path: Path) -> None:
 
     async def run(store: Store) -> None:
         async with operator(store).recording("unpark"):
-            entries = await strikes.retry(store)
+            entries = await poison_entries.retry(store)
         say(f"Workers will try {count(entries, 'pack')} again." if entries else "Nothing is parked.")
 
     return operate(path, run)

@@ -9,15 +9,15 @@ from typing import Any
 
 import click
 
-from relay.admin.archives import Archive, BucketArchive, Files
-from relay.admin.feeder import Progress
-from relay.admin.replay import Replay
-from relay.admin.wording import count
-from relay.cli.invocation import config_option, say
-from relay.cli.operating import filter_options, make_filter, operate, operator, with_progress
-from relay.cli.sources import choose_source
+from relay.cli.context import config_option, say
+from relay.cli.options.sources import choose_source
+from relay.cli.run_operation import filter_options, make_filter, operate, operator, with_progress
 from relay.config import Config
 from relay.logs import inert
+from relay.operations.replay import Replay
+from relay.operations.replay_files import Archive, BucketArchive, Files
+from relay.operations.throttle import Progress
+from relay.status.wording import count
 from relay.store import Store
 
 
@@ -97,7 +97,7 @@ async def _open(origin: str, path: Path, config: Config, source: str) -> AsyncIt
             say(f"note: reading the {kind} {place}, not the destination {origin}", err=True)
         yield Archive(Path(origin), source)
         return
-    from relay.cli import storages
+    from relay.cli.options import storages
 
     settings: storages.Archived
     if origin.startswith(storages.BUCKET_SCHEME):

@@ -7,9 +7,9 @@ import click
 import msgspec
 
 from relay import destinations
-from relay.cli.event_files import name_of, unpacked
-from relay.cli.invocation import config_option, load, say
-from relay.cli.sources import choose_source, source_option, type_option
+from relay.cli.context import config_option, load, say
+from relay.cli.options.event_files import name_of, unpacked
+from relay.cli.options.sources import choose_source, source_option, type_option
 from relay.config.load import Needs
 from relay.destinations.base import Destination
 from relay.events import Event

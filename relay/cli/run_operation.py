@@ -13,16 +13,18 @@ from typing import Any, TypeVar
 import click
 
 from relay import logs
-from relay.admin.actions import Operator, named
-from relay.admin.errors import BadRequestError, ConflictError
-from relay.admin.feeder import Progress
-from relay.admin.filters import Filter
-from relay.admin.wording import count
-from relay.cli.invocation import BadConfiguration, Failure, command_line, load, open_store, say
+from relay.cli.context import BadConfiguration, Failure, command_line, load, open_store, say
 from relay.config import Config
 from relay.config.load import Needs
-from relay.store import Store, StoreError, embedded, registry
-from relay.store.link import RefusedError
+from relay.embedded import server as embedded
+from relay.errors import BadRequestError, ConflictError
+from relay.operations.operator import Operator, named
+from relay.operations.throttle import Progress
+from relay.search.filters import Filter
+from relay.status.wording import count
+from relay.store import Store, StoreError
+from relay.store.core import processes
+from relay.store.core.client import RefusedError
 
 _REDRAW_SECONDS = 0.1
 _GLANCE_SECONDS = 0.5
@@ -127,9 +129,9 @@ def _configuration(path: Path) -> tuple[Config, str | None]:
     try:
         return load(path, Needs.NOTHING).config, None
     except BadConfiguration as refusal:
-        from relay.admin import last_good
+        from relay.process import last_good_config
 
-        if (config := last_good.find(path)) is None:
+        if (config := last_good_config.find(path)) is None:
             raise
         logs.configure(config.log.level, config.log.format)
         return config, refusal.message
@@ -140,7 +142,7 @@ async def _say_if_refused(store: Store, refusal: str | None) -> None:
     reports = []
     try:
         async with asyncio.timeout(None if refusal else _GLANCE_SECONDS):
-            reports = await registry.reports(store)
+            reports = await processes.reports(store)
     except (StoreError, TimeoutError) as error:
         if refusal:
             raise BadConfiguration(f"{refusal}. No running relay was reached either ({error})") from None

@@ -13,11 +13,11 @@ import aiohttp
 import click
 import msgspec
 
-from relay.cli import addresses
-from relay.cli.event_files import name_of, unpacked
-from relay.cli.invocation import Failure, command_line, config_option, load, say
+from relay.cli.context import Failure, command_line, config_option, load, say
+from relay.cli.options import addresses
+from relay.cli.options.event_files import name_of, unpacked
+from relay.cli.options.sources import choose_source, source_option, type_option
 from relay.cli.samples import sample_events
-from relay.cli.sources import choose_source, source_option, type_option
 from relay.config.load import Needs
 from relay.config.values import parse_duration
 from relay.events.decode import Decoded, decode

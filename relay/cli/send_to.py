@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from relay.admin.direct import Arrival, DirectSend
-from relay.admin.wording import count
-from relay.cli.invocation import say
-from relay.cli.operating import operate, operator
-from relay.cli.sources import choose_source
+from relay.cli.context import say
+from relay.cli.options.sources import choose_source
+from relay.cli.run_operation import operate, operator
 from relay.events import Event
 from relay.events.decode import Decoded
+from relay.operations.send_to import Arrival, DirectSend
+from relay.status.wording import count
 from relay.store import Store
 
 _MOST_ROWS = 20

@@ -9,14 +9,14 @@ import click
 import uvloop
 
 from relay import __version__
-from relay.app import App, Roles
-from relay.cli import addresses
-from relay.cli.invocation import BadConfiguration, Failure, command_line, config_option, load, say
+from relay.cli.context import BadConfiguration, Failure, command_line, config_option, load, say
+from relay.cli.options import addresses
 from relay.config.load import Loaded
 from relay.config.values import HostPort, parse_address
-from relay.listening import ListenError, local_url
+from relay.embedded.server import EmbeddedError
 from relay.logs import log
-from relay.store.embedded import EmbeddedError
+from relay.process.app import App, Roles
+from relay.process.sockets import ListenError, local_url
 
 _listen_option = click.option(
     "--listen", type=parse_address, metavar="HOST:PORT", help="Overrides $RELAY_LISTEN and `listen`."

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import click
 
-from relay.admin.problems import diagnose
-from relay.admin.status import Status
-from relay.cli.invocation import config_option
-from relay.cli.operating import operate_knowing, why_unreachable
-from relay.cli.rows import json_lines
+from relay.cli.context import config_option
+from relay.cli.output.table import json_lines
+from relay.cli.run_operation import operate_knowing, why_unreachable
+from relay.status.problems import diagnose
+from relay.status.read import Status
 from relay.store import Store, StoreError
 
 _WATCH_SECONDS = 2.0
@@ -55,6 +55,8 @@ def status(path: Path, as_json: bool, watch: bool, check: bool = False) -> None:
 
 
 def _screen(found: Status | str) -> str:
-    from relay.cli.status_screen import render  # It loads rich, which no other command should wait for.
+    from relay.cli.output.status_screen import (
+        render,  # It loads rich, which no other command should wait for.
+    )
 
     return render(found)

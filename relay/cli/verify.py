@@ -10,18 +10,18 @@ from pathlib import Path
 import click
 import msgspec
 
-from relay.admin.errors import BadRequestError
-from relay.admin.feeder import Progress
-from relay.admin.filters import parse_time
-from relay.admin.wording import count, duration, size
-from relay.cli.invocation import Failure, config_option, say
-from relay.cli.operating import warn, with_progress
+from relay.cli.context import Failure, config_option, say
+from relay.cli.run_operation import warn, with_progress
+from relay.errors import BadRequestError
 from relay.events.times import parse_ms
+from relay.operations.throttle import Progress
 from relay.seal import keys
 from relay.seal.folder import Folder
 from relay.seal.storage import Storage, StorageError
 from relay.seal.verify import Period, Report, Verifier
 from relay.seal.verify.report import MOST_NAMED, Fault, Unsealed
+from relay.search.filters import parse_time
+from relay.status.wording import count, duration, size
 
 _UNSEALED: dict[Fault | Unsealed, str] = {
     "unexplained": "unexplained",
@@ -81,7 +81,7 @@ def verify(
                 [f"there is no folder {folder}" + "; a bucket needs --destination" * ("s3:" in folder.parts)]
             )
     else:
-        from relay.cli import storages
+        from relay.cli.options import storages
 
         settings = storages.settings_named(path, destination)
         opened = storages.open_storage(settings)

@@ -11,8 +11,8 @@ import msgspec
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from relay.config.document import Document, is_null
-from relay.config.doubts.values import doubt_about_value
 from relay.config.errors import ConfigError, Place, SettingError, did_you_mean
+from relay.config.lint.values import doubt_about_value
 from relay.config.values import Checked, FilePath, Scalar, Section
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

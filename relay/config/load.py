@@ -13,12 +13,12 @@ from ruamel.yaml.nodes import Node
 
 from relay.config.convert import Converter
 from relay.config.document import Document, is_null
-from relay.config.doubts import Doubt
-from relay.config.doubts.conditions import Vocabularies
-from relay.config.doubts.redaction import doubts_about_redaction
-from relay.config.doubts.routes import doubts_about_routes
-from relay.config.doubts.sources import doubts_about_source
 from relay.config.errors import ConfigError, Place, did_you_mean
+from relay.config.lint import Doubt
+from relay.config.lint.conditions import Vocabularies
+from relay.config.lint.redaction import doubts_about_redaction
+from relay.config.lint.routes import doubts_about_routes
+from relay.config.lint.sources import doubts_about_source
 from relay.config.schema import UNREAD, Admin, Config, DestinationSettings, GitlabApi, Name, Source
 from relay.config.values import HostPort, Secret, parse_address
 from relay.secrets import remember_token, scrub

@@ -13,12 +13,14 @@ from relay.delivery.sidings import Doubted, Heavy
 from relay.delivery.turns import Turn, Turns
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
-from relay.store import Store, keys, packs, steps
-from relay.store.packs import Entry
-from relay.store.reader import Reader
-from relay.store.registry import Health
-from relay.store.shifts import Shift
-from relay.store.state import read_state
+from relay.store import Store
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
+from relay.store.core.packs import Entry
+from relay.store.core.processes import Health
+from relay.store.queues import steps
+from relay.store.queues.consumer import Reader
+from relay.store.queues.consumer_pool import Shift
 from relay.tasks import Allowance, nap
 
 _HELD_POLL_SECONDS = 0.5

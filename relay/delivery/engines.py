@@ -8,8 +8,9 @@ from relay import destinations
 from relay.config import Config
 from relay.delivery.engine import Engine
 from relay.logs import log
-from relay.store import Store, packs
-from relay.store.registry import Health
+from relay.store import Store
+from relay.store.core import packs
+from relay.store.core.processes import Health
 from relay.tasks import Allowance
 
 _LONGEST_SEND_SECONDS = 3600

@@ -7,7 +7,7 @@ from relay.delivery.pieces import Parcel, Piece
 from relay.destinations.outcomes import MAX_REPLY_CHARACTERS, Outcome, Result, Sign
 from relay.events.times import now_ms
 from relay.secrets import scrub
-from relay.store.doubts import Doubt
+from relay.store.queues.retry_state import Doubt
 
 
 def to_doubt(piece: Piece, failure: Result) -> Doubt:

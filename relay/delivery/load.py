@@ -19,11 +19,11 @@ from relay.events import Event
 from relay.events.times import now_ms
 from relay.logs import describe, log
 from relay.secrets import scrub
-from relay.store import packs
-from relay.store.caveats import Caveat
-from relay.store.doubts import Doubt
-from relay.store.packs import DeadLetter
-from relay.store.steps import Settled
+from relay.store.core import packs
+from relay.store.core.packs import DeadLetter
+from relay.store.queues.caveats import Caveat
+from relay.store.queues.retry_state import Doubt
+from relay.store.queues.steps import Settled
 
 _YIELD_SECONDS = 0.005
 _LOOK_SECONDS = 0.05

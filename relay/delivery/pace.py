@@ -14,7 +14,7 @@ from relay.destinations.outcomes import Outcome, Result
 from relay.events.times import now_ms
 from relay.logs import Throttle, log
 from relay.secrets import scrub
-from relay.store.registry import Health
+from relay.store.core.processes import Health
 from relay.tasks import nap
 
 REJECTIONS_IN_A_ROW = FEW

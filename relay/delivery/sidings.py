@@ -11,10 +11,10 @@ from collections.abc import Callable
 from relay.delivery import evidence
 from relay.delivery.pieces import Piece
 from relay.delivery.turns import Turns
-from relay.store import doubts
-from relay.store.doubts import Doubt
-from relay.store.packs import Entry
-from relay.store.reader import Reader
+from relay.store.core.packs import Entry
+from relay.store.queues import retry_state
+from relay.store.queues.consumer import Reader
+from relay.store.queues.retry_state import Doubt
 from relay.tasks import Allowance, nap
 
 _MOST_HELD_BYTES = 8 * 1024 * 1024
@@ -150,4 +150,4 @@ class Heavy(Siding):
 
 
 def _suspects_in(entry: Entry) -> int:
-    return sum(bool(doubt.tries and doubt.strikes) for doubt in doubts.open_doubts(entry))
+    return sum(bool(doubt.tries and doubt.strikes) for doubt in retry_state.open_doubts(entry))

@@ -14,10 +14,12 @@ from relay.delivery.pace import REJECTIONS_IN_A_ROW, Pace
 from relay.destinations.base import Destination
 from relay.events.times import now_ms
 from relay.logs import Throttle, log
-from relay.store import Store, StoreError, caveats, doubts, packs, registry, steps
-from relay.store.doubts import Doubt
-from relay.store.packs import Entry
-from relay.store.reader import Reader
+from relay.store import Store, StoreError
+from relay.store.core import packs, processes
+from relay.store.core.packs import Entry
+from relay.store.queues import caveats, retry_state, steps
+from relay.store.queues.consumer import Reader
+from relay.store.queues.retry_state import Doubt
 from relay.tasks import nap
 
 _COMMIT_SECONDS = 2.0
@@ -53,7 +55,7 @@ class Turn:
                 await self._reader.set_aside(entry, str(error))
                 continue
             self.entries.append(entry)
-            if evidence := known or doubts.open_doubts(entry):
+            if evidence := known or retry_state.open_doubts(entry):
                 await self.load.encode(events, evidence)
             else:
                 untried += events
@@ -109,7 +111,7 @@ class Turns:
     async def is_paused(self) -> bool:
         """Asked before every round, so that a pause holds on every worker once its round has ended."""
         with contextlib.suppress(StoreError):
-            self.paused = self._name in await registry.paused(self._store)
+            self.paused = self._name in await processes.paused(self._store)
         return self.paused
 
     async def end(self, reader: Reader, turn: Turn) -> None:
@@ -123,7 +125,7 @@ class Turns:
     async def _may_presume(self) -> bool:
         self._forget_at = 0.0
         with contextlib.suppress(StoreError):
-            return await doubts.presume_guilty(self._store, self._name, REJECTIONS_IN_A_ROW)
+            return await retry_state.presume_guilty(self._store, self._name, REJECTIONS_IN_A_ROW)
         return False
 
     async def _settle(self, shard: int, entries: list[Entry], settled: steps.Settled) -> None:
@@ -136,7 +138,7 @@ class Turns:
             if settled.caveat:
                 await caveats.describe(self._store, self._name, settled.caveat)
             if settled.delivered and time.monotonic() > self._forget_at and self._judge.last_passed:
-                await doubts.forget_presumed(self._store, self._name)
+                await retry_state.forget_presumed(self._store, self._name)
                 self._forget_at = time.monotonic() + _FORGET_SECONDS
 
     def _report(self, shard: int, entries: list[Entry], settled: steps.Settled) -> None:

@@ -7,13 +7,13 @@ import msgspec
 
 from relay.config import Secret, Text, Url
 from relay.destinations.base import Record, as_text
+from relay.destinations.http_client import Reply, WebSettings, endpoint
 from relay.destinations.outcomes import Outcome, Probe, Result
 from relay.destinations.settings import JSON_FORMATS
-from relay.destinations.timed import HOUR_MS, TimedDestination, stamped_array
-from relay.destinations.web import Reply, WebSettings, endpoint
+from relay.destinations.time_window import HOUR_MS, TimedDestination, stamped_array
 from relay.events import Event, as_streamed
+from relay.events.shortening import clip
 from relay.events.times import rfc3339
-from relay.formats.shortening import clip
 
 _INTAKE = "api/v2/logs"
 _REQUEST_BYTES = 5_000_000

@@ -14,7 +14,7 @@ from relay.config import DestinationSettings
 from relay.destinations.base import Destination, Record, ndjson
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, Sign
 from relay.destinations.threads import in_turn
-from relay.store.disk import open_private, sync_folder, write_all
+from relay.files import open_private, sync_folder, write_all
 
 
 class FileSettings(DestinationSettings, kw_only=True, frozen=True):

@@ -12,17 +12,17 @@ from urllib.parse import quote
 import msgspec
 from yarl import URL
 
-from relay import imports, secrets
+from relay import import_lock, secrets
 from relay.config import FilePath, SettingError, Text, Url
 from relay.config.values import Scalar
 from relay.destinations.base import Record, json_array
-from relay.destinations.echoes import said
-from relay.destinations.oauth import AccessToken, BearerToken, Expiring, is_about_the_identity
+from relay.destinations.http_client import Reply, WebDestination, WebSettings, endpoint
 from relay.destinations.outcomes import Outcome, Probe, Result, SendError
+from relay.destinations.quoted_text import said
 from relay.destinations.settings import require_extra
 from relay.destinations.signin.calls import SharedCall
+from relay.destinations.signin.oauth import AccessToken, BearerToken, Expiring, is_about_the_identity
 from relay.destinations.threads import in_own_thread
-from relay.destinations.web import Reply, WebDestination, WebSettings, endpoint
 from relay.events import Event, JsonObject
 from relay.events.times import rfc3339
 
@@ -173,7 +173,7 @@ class SecOpsDestination(WebDestination[SecOpsSettings]):
         return _encode({"inline_source": {"logs": msgspec.Raw(json_array(records)), **self._source}})
 
     def _default_token(self) -> Expiring[str]:
-        with imports.ONE_AT_A_TIME:
+        with import_lock.ONE_AT_A_TIME:
             from relay.destinations.signin.google import default_token
 
         return default_token(self.settings, _SCOPE, self.settings.impersonate, self.settings.iam_endpoint)
@@ -185,7 +185,7 @@ class SecOpsDestination(WebDestination[SecOpsSettings]):
 
 
 def _assertion(key: _Key) -> str:
-    with imports.ONE_AT_A_TIME:
+    with import_lock.ONE_AT_A_TIME:
         from google.auth import crypt, jwt
 
     try:

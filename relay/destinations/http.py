@@ -12,8 +12,8 @@ from urllib.parse import quote
 
 from relay.config import Secret, SettingError, Url
 from relay.destinations.base import Record, json_array, ndjson
+from relay.destinations.http_client import LoginSettings, Reply, WebDestination
 from relay.destinations.outcomes import Outcome, Probe, Result, SendError, Sign
-from relay.destinations.web import LoginSettings, Reply, WebDestination
 
 _LONGEST_TYPE_HEADER = 200
 _ABOUT_THE_BODY = re.compile("content.?type|media.?type|unable to process records", re.IGNORECASE)

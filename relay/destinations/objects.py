@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from relay.destinations.base import Record, ndjson
 from relay.destinations.outcomes import Outcome, Probe, Result, SendError, Sign
-from relay.destinations.timed import DAY_MS
+from relay.destinations.time_window import DAY_MS
 from relay.seal import layout
 from relay.seal.settings import Seal
 from relay.seal.storage import Storage, StorageError

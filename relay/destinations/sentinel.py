@@ -9,19 +9,19 @@ from urllib.parse import quote, quote_plus
 import msgspec
 from yarl import URL
 
-from relay import imports, secrets
+from relay import import_lock, secrets
 from relay.config import Secret, SettingError, Text, Url
 from relay.destinations.base import Record, as_text
-from relay.destinations.echoes import said
-from relay.destinations.oauth import AccessToken, BearerToken, Expiring, is_about_the_identity
+from relay.destinations.http_client import WebSettings, endpoint
 from relay.destinations.outcomes import Outcome, Probe, Result
+from relay.destinations.quoted_text import said
 from relay.destinations.settings import JSON_FORMATS, require_extra
 from relay.destinations.signin.calls import SharedCall
-from relay.destinations.timed import HOUR_MS, TimedDestination, stamped_array
-from relay.destinations.web import WebSettings, endpoint
+from relay.destinations.signin.oauth import AccessToken, BearerToken, Expiring, is_about_the_identity
+from relay.destinations.time_window import HOUR_MS, TimedDestination, stamped_array
 from relay.events import Event, JsonObject, as_streamed
+from relay.events.shortening import clip
 from relay.events.times import rfc3339
-from relay.formats.shortening import clip
 
 _CLOUDS = {
     "public": ("https://login.microsoftonline.com", "https://monitor.azure.com/.default"),
@@ -147,7 +147,7 @@ class SentinelDestination(TimedDestination[SentinelSettings]):
         return Probe.of(await self.send_at([], []), f"the {who} may write to the rule")
 
     def _identity_token(self) -> Expiring[str]:
-        with imports.ONE_AT_A_TIME:
+        with import_lock.ONE_AT_A_TIME:
             from relay.destinations.signin.azure import managed_token, workload_token
 
         settings = self.settings

@@ -12,10 +12,10 @@ from yarl import URL
 
 from relay.config import PositiveDuration, Secret, SettingError, Text, Url
 from relay.destinations.base import Record, ndjson
+from relay.destinations.http_client import Reply, WebDestination, WebSettings, endpoint
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError, Sign
 from relay.destinations.replies import probe_of_empty_request
 from relay.destinations.settings import EventSize
-from relay.destinations.web import Reply, WebDestination, WebSettings, endpoint
 from relay.events import Event
 
 _COLLECTOR = "/services/collector"

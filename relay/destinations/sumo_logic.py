@@ -7,10 +7,10 @@ from yarl import URL
 
 from relay.config import Secret, SecretUrl, Text
 from relay.destinations.base import Record
+from relay.destinations.http_client import WebSettings, endpoint
 from relay.destinations.outcomes import Outcome, Probe, Result
 from relay.destinations.replies import probe_of_empty_request
-from relay.destinations.timed import DAY_MS, TimedDestination
-from relay.destinations.web import WebSettings, endpoint
+from relay.destinations.time_window import DAY_MS, TimedDestination
 from relay.events import Event
 from relay.events.times import rfc3339
 

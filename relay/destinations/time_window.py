@@ -4,8 +4,8 @@ from abc import abstractmethod
 from collections.abc import Sequence
 
 from relay.destinations.base import Record
+from relay.destinations.http_client import W, WebDestination
 from relay.destinations.outcomes import Outcome, Result
-from relay.destinations.web import W, WebDestination
 from relay.events.times import now_ms
 
 MINUTE_MS = 60_000

@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from relay import metrics, notices
+from relay.embedded import aof
+from relay.files import make_private_folder, open_private, sync_folder, write_all
 from relay.logs import log
-from relay.store import aof
-from relay.store.disk import make_private_folder, open_private, sync_folder, write_all
-from relay.store.room import Room
+from relay.spool.disk_budget import Room
 
 CONSENT = "skip-damage"
 KEPT = "damaged"

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from relay import notices
+from relay.embedded import aof, aof_repair, down_reason
 from relay.logs import Throttle, log
-from relay.store import aof, budget, repair, room, trouble
-from relay.store.link import Link
-from relay.store.room import LEAST_FREE_BYTES, Room, mib
+from relay.spool import disk_budget
+from relay.spool.disk_budget import LEAST_FREE_BYTES, Room, mib
+from relay.store.core import memory_budget
+from relay.store.core.client import Link
 
 _MIB = 1024 * 1024
 _AMPLE_BYTES = 256 * _MIB
@@ -115,7 +117,7 @@ class Keeper:
             "warning",
             f"The embedded server's log in {self._folder} was deleted, and written anew from memory.",
             "Find what deletes files in data_dir. Had the server stopped then, its events would be lost.",
-            seconds=repair.NOTICE_SECONDS,
+            seconds=aof_repair.NOTICE_SECONDS,
         )
 
     async def survey(self) -> None:
@@ -127,7 +129,7 @@ class Keeper:
     def full(self) -> tuple[str, str]:
         """The cause and the cure of a full disk. It blocks."""
         disk = self._room
-        return trouble.full_disk(disk.data_dir, (disk.data or disk.log()) + disk.slack)
+        return down_reason.full_disk(disk.data_dir, (disk.data or disk.log()) + disk.slack)
 
     def is_full(self) -> bool:
         return self._room.free() < LEAST_FREE_BYTES
@@ -191,9 +193,9 @@ class Keeper:
         now = time.monotonic()
         self._stuck_since = min(self._stuck_since, now) if sizes.spare < 0 else math.inf
         # A claim that has shrunk is approached step by step, so that the server is never over its limit.
-        claim = max(self._room.claim, room.needed(sizes.data * 4 // 5))
-        most = room.data_within(min(claim, sizes.free + sizes.held + sizes.log))
-        limit = budget.maxmemory_for(most)
+        claim = max(self._room.claim, disk_budget.needed(sizes.data * 4 // 5))
+        most = disk_budget.data_within(min(claim, sizes.free + sizes.held + sizes.log))
+        limit = memory_budget.maxmemory_for(most)
         if now - self._stuck_since > _STUCK_SECONDS:
             # It takes no new events, and sheds its history and its backlog until a rewrite fits.
             limit = max(sizes.free + sizes.held, 1)
@@ -209,13 +211,13 @@ class Keeper:
         disk = self._room
         disk.survey()
         left = max(disk.free() - disk.reserved(), 0)
-        most = room.data_within(disk.claim)
+        most = disk_budget.data_within(disk.claim)
         self._warn(
             "disk_too_small",
-            disk.claim < room.needed(disk.max_memory),
+            disk.claim < disk_budget.needed(disk.max_memory),
             f"The disk of {disk.data_dir} has {mib(disk.usable)} for the relay, so the embedded server "
             f"may keep only {mib(most)} of queue.max_memory.",
-            f"Give the relay {mib(room.smallest_disk(disk.max_memory))} or more, or lower queue.max_memory.",
+            f"Give the relay {mib(disk_budget.smallest_disk(disk.max_memory))} or more, or lower queue.max_memory.",
             # A limit that is far off costs nothing yet.
             "warning" if disk.usable < _SMALL_DISK_BYTES or disk.data > most // 2 else "note",
         )
@@ -226,7 +228,7 @@ class Keeper:
             f"{mib(left)} is left. When that is gone, new events are refused.",
             "Mend what holds the backlog up, or enlarge the disk.",
         )
-        copies = repair.skipped_copies(self._folder)
+        copies = aof_repair.skipped_copies(self._folder)
         self._warn(
             "embedded_log_skipped",
             bool(copies),

@@ -8,10 +8,11 @@ from pathlib import Path
 import msgspec
 
 from relay import notices
+from relay.embedded import aof
+from relay.files import open_private
 from relay.logs import log
 from relay.notices import Notice
-from relay.store import aof, room
-from relay.store.disk import open_private
+from relay.spool import disk_budget
 
 _FILE = "trouble"
 _FILE_BYTES = 4096
@@ -44,15 +45,20 @@ def read(folder: Path) -> Notice | None:
         return own
     with contextlib.suppress(OSError):
         # The disk was full before the file could be made. A rewrite needs at most the size of the log.
-        if not (folder / _FILE).stat().st_size and shutil.disk_usage(folder).free < room.LEAST_FREE_BYTES:
-            return Notice(_KIND, "failing", *full_disk(folder.parent, room.used_under(folder / aof.FOLDER)))
+        if (
+            not (folder / _FILE).stat().st_size
+            and shutil.disk_usage(folder).free < disk_budget.LEAST_FREE_BYTES
+        ):
+            return Notice(
+                _KIND, "failing", *full_disk(folder.parent, disk_budget.used_under(folder / aof.FOLDER))
+            )
     return None
 
 
 def full_disk(data_dir: Path, lacking: int) -> tuple[str, str]:
     return (
         f"The disk of {data_dir} is full, so the embedded server cannot write its log.",
-        f"Free {room.mib(lacking + 2 * room.LEAST_FREE_BYTES)} on that disk, or enlarge it. "
+        f"Free {disk_budget.mib(lacking + 2 * disk_budget.LEAST_FREE_BYTES)} on that disk, or enlarge it. "
         "The relay then goes on without a restart. "
         "Delete nothing from its folders `spool` and `redis/appendonlydir`: they hold events.",
     )

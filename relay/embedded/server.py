@@ -18,14 +18,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from relay.config import Config, schema
+from relay.embedded import aof, down_reason
+from relay.embedded.aof_repair import DamageError, Repair
+from relay.embedded.disk_guard import Keeper
+from relay.files import make_private_folder, try_lock
 from relay.logs import log
 from relay.notices import Notice
-from relay.store import aof, trouble
-from relay.store.disk import make_private_folder, try_lock
-from relay.store.keeper import Keeper
-from relay.store.link import Link, StoreError
-from relay.store.repair import DamageError, Repair
-from relay.store.room import Room
+from relay.spool.disk_budget import Room
+from relay.store.core.client import Link, StoreError
 from relay.tasks import nap
 
 _SOCKET = "redis.sock"
@@ -66,7 +66,7 @@ def folder_of(data_dir: Path) -> Path:
 
 def why_down(data_dir: Path) -> Notice | None:
     """The cause and the cure, if the server cannot serve. Any process may ask; it reads one small file."""
-    return trouble.read(folder_of(data_dir))
+    return down_reason.read(folder_of(data_dir))
 
 
 def socket_path(data_dir: Path) -> str:
@@ -165,10 +165,10 @@ class EmbeddedServer:
     async def start(self) -> None:
         """Start the server and give it a moment. If it takes longer, the spool stands in."""
         deadline = time.monotonic() + _START_SECONDS
-        await asyncio.to_thread(trouble.clear, self._folder)
+        await asyncio.to_thread(down_reason.clear, self._folder)
         while not self._serving and time.monotonic() < deadline:
             await self._step()
-            if trouble.is_reported():
+            if down_reason.is_reported():
                 return
             await asyncio.sleep(0.02)
 
@@ -220,8 +220,8 @@ class EmbeddedServer:
             process.terminate()  # Only a new server makes a new socket.
         else:
             await self._keeper.tend(link, settled=time.monotonic() > self._settled_at)
-            if trouble.is_reported():
-                await asyncio.to_thread(trouble.clear, self._folder)
+            if down_reason.is_reported():
+                await asyncio.to_thread(down_reason.clear, self._folder)
 
     async def _save_deleted_log(self, link: Link) -> bool:
         """Return whether the log was gone."""
@@ -264,7 +264,7 @@ class EmbeddedServer:
             self._spawn(lock)
         except DamageError as damage:
             self._delay = 0
-            await asyncio.to_thread(trouble.report, self._folder, damage.text, damage.advice)
+            await asyncio.to_thread(down_reason.report, self._folder, damage.text, damage.advice)
         finally:
             os.close(lock)
 
@@ -273,14 +273,14 @@ class EmbeddedServer:
         self._loaded = True
         if self._private:
             if not await self._keeper.make_room(link):
-                await asyncio.to_thread(lambda: trouble.report(self._folder, *self._keeper.full()))
+                await asyncio.to_thread(lambda: down_reason.report(self._folder, *self._keeper.full()))
                 return
             (self._folder / _PRIVATE_SOCKET).replace(self._folder / _SOCKET)
             await self._connect(_SOCKET)
         else:
             await self._keeper.tend(link, settled=False)  # The budget must know the limit from the start.
         self._serving = True
-        await asyncio.to_thread(trouble.clear, self._folder)
+        await asyncio.to_thread(down_reason.clear, self._folder)
 
     async def _connect(self, socket: str) -> None:
         if self._link:
@@ -291,10 +291,10 @@ class EmbeddedServer:
         def report() -> None:
             with contextlib.suppress(OSError):
                 if os.strerror(errno.ENOSPC) in cause or self._keeper.is_full():
-                    return trouble.report(self._folder, *self._keeper.full())
+                    return down_reason.report(self._folder, *self._keeper.full())
             text = f"The embedded server does not stay up: {cause[:500].rstrip('.')}."
             advice = f"Mend the cause; {self._folder / 'server.log'} may say more. The relay keeps trying."
-            return trouble.report(self._folder, f"{text} New events wait in the spool.", advice)
+            return down_reason.report(self._folder, f"{text} New events wait in the spool.", advice)
 
         await asyncio.to_thread(report)
 

@@ -3,10 +3,10 @@
 Nothing here does I/O, apart from reading `mapping.tsv` once.
 """
 
-from relay.formats.classification import MEANINGS, Classification, Severity
 from relay.formats.formatter import Formatter
-from relay.formats.mapping import classify, meaning_of
 from relay.formats.redaction import Redactor, redaction_warnings
+from relay.meaning.classification import MEANINGS, Classification, Severity
+from relay.meaning.mapping import classify, meaning_of
 
 __all__ = [
     "MEANINGS",

@@ -7,10 +7,10 @@ import msgspec
 from relay.events import Event, Json, JsonObject
 from relay.events.decode import UNKNOWN_TYPE
 from relay.events.shapes import COLUMNS, GENERIC_TYPE, TEST_FIELD, as_streamed, is_log_line
+from relay.events.shortening import fill, shorten
 from relay.events.times import parse_ms, rfc3339
 from relay.formats.additions import Additions
-from relay.formats.shortening import fill, shorten
-from relay.formats.values import ip_address
+from relay.meaning.values import ip_address
 
 _ESSENTIAL = ("id", "event_name", "author_id", "author_name", TEST_FIELD)
 # These are text in most events and an object in a few. Elasticsearch refuses a field that is both.

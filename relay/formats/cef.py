@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 from relay.events import Json
-from relay.formats.classification import Severity
 from relay.formats.keyvalue import (
     BEHIND,
     CONTROLS,
@@ -16,8 +15,9 @@ from relay.formats.keyvalue import (
     plain_name,
     spell_out,
 )
-from relay.formats.summary import Summary
 from relay.formats.translation import PRODUCT, VENDOR
+from relay.meaning.classification import Severity
+from relay.meaning.summary import Summary
 
 _WITHOUT_AN_ESCAPE = re.compile(rf"[{CONTROLS}](?<![\r\n])")
 

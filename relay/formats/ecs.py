@@ -7,13 +7,13 @@ import msgspec
 
 from relay.events import Json, JsonObject
 from relay.events.shapes import TEST_FIELD
+from relay.events.shortening import clip
 from relay.events.times import rfc3339
 from relay.formats import ecs_fields as ecs
 from relay.formats.additions import Additions
-from relay.formats.classification import Classification, Severity
-from relay.formats.shortening import clip
-from relay.formats.summary import Summary
 from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
+from relay.meaning.classification import Classification, Severity
+from relay.meaning.summary import Summary
 
 VERSION = "9.4.0"
 

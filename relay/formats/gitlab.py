@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import msgspec
 
 from relay.events import Event, Json
+from relay.events.shortening import ESSENTIAL, fill, shorten
 from relay.formats.additions import Additions, top_level
-from relay.formats.shortening import ESSENTIAL, fill, shorten
 
 _encode = msgspec.json.encode
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import msgspec
 
 from relay.events import Json, JsonObject
-from relay.formats.classification import Severity
-from relay.formats.summary import Summary
 from relay.formats.translation import Cut, Translation
+from relay.meaning.classification import Severity
+from relay.meaning.summary import Summary
 
 Pairs = dict[str, str | None]
 

@@ -16,8 +16,8 @@ from relay.formats.keyvalue import (
     plain_name,
     spell_out,
 )
-from relay.formats.summary import Summary
 from relay.formats.translation import PRODUCT, VENDOR
+from relay.meaning.summary import Summary
 
 
 class Leef(KeyValue):

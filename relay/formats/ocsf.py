@@ -8,9 +8,9 @@ import msgspec
 from relay.events import Json, JsonObject
 from relay.events.shapes import TEST_FIELD
 from relay.formats.additions import Additions
-from relay.formats.classification import CLASSES, OTHER_ID, Classification
-from relay.formats.summary import Summary, Thing
 from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
+from relay.meaning.classification import CLASSES, OTHER_ID, Classification
+from relay.meaning.summary import Summary, Thing
 
 VERSION = "1.8.0"
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Mapping
 import msgspec
 
 from relay.config import Redact
-from relay.config.doubts.redaction import describe_copy, uncovered_copies
 from relay.config.field_names import is_known
+from relay.config.lint.redaction import describe_copy, uncovered_copies
 from relay.config.unmatched import Watch
 from relay.events import Event, Json, JsonObject, as_streamed
 from relay.events.decode import UNKNOWN_TYPE

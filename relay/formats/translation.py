@@ -7,8 +7,8 @@ from typing import ClassVar
 import msgspec
 
 from relay.events import Event, JsonObject
-from relay.formats.shortening import fill, shorten
-from relay.formats.summary import Summary, summarize
+from relay.events.shortening import fill, shorten
+from relay.meaning.summary import Summary, summarize
 
 VENDOR = "GitLab"
 PRODUCT = "GitLab"

@@ -13,17 +13,18 @@ from collections.abc import Awaitable, Callable
 
 import msgspec
 
-from relay.admin.feeder import Progress
-from relay.admin.wording import count
 from relay.events.times import rfc3339
 from relay.gitlab import access, saved
 from relay.gitlab.access import Scope
 from relay.gitlab.client import Client, Position
 from relay.gitlab.errors import GitlabError, RoleError
+from relay.gitlab.ingest import Taker
 from relay.gitlab.saved import Saved
-from relay.gitlab.taking import Taker
-from relay.store import Store, identity
-from relay.store.checks import Finding, Level
+from relay.operations.throttle import Progress
+from relay.status.wording import count
+from relay.store import Store
+from relay.store.gitlab import identity
+from relay.store.gitlab.checks import Finding, Level
 
 _STRETCH_MS = 30 * 86_400_000
 _SIDE_BY_SIDE = 4

@@ -3,15 +3,16 @@
 import asyncio
 import time
 
-from relay.admin.wording import duration
 from relay.events import Event
 from relay.events.times import now_ms
-from relay.gitlab import access, taking
+from relay.gitlab import access, ingest
 from relay.gitlab.client import Client, escaped
 from relay.gitlab.errors import GitlabError
 from relay.gitlab.watch import Finding
-from relay.store import Store, received
-from relay.store.state import read_state
+from relay.status.wording import duration
+from relay.store import Store
+from relay.store.core.counters import read_state
+from relay.store.gitlab import seen_events
 
 WAIT_SECONDS = 60.0
 _TYPES = ("repository_download_operation", "public_repository_download_operation")
@@ -30,7 +31,7 @@ def is_from(event: Event, project: str) -> bool:
 async def fly(store: Store, client: Client, project: str, seconds: float) -> tuple[Finding, float | None]:
     """The finding, and the seconds until the ingress had the event. Raises GitlabError, StoreError."""
     await store.find_shards()
-    before = received.tally(await read_state(store), client.source)
+    before = seen_events.tally(await read_state(store), client.source)
     number = await _find(client, project)
     earliest_ms = client.now_ms() - _CLOCK_SLACK_MS
     asked_ms = now_ms()
@@ -45,7 +46,9 @@ async def fly(store: Store, client: Client, project: str, seconds: float) -> tup
         advice = "The canary's repository needs a commit, and the token's user must be able to download it."
         raise GitlabError(error.text, advice) from None
     deadline = time.monotonic() + seconds
-    while not _has_come(before, tally := received.tally(await read_state(store), client.source), earliest_ms):
+    while not _has_come(
+        before, tally := seen_events.tally(await read_state(store), client.source), earliest_ms
+    ):
         if time.monotonic() > deadline:
             return await _missing(store, project, seconds), None
         await asyncio.sleep(_LOOK_SECONDS)
@@ -53,7 +56,7 @@ async def fly(store: Store, client: Client, project: str, seconds: float) -> tup
     return Finding("canary", "ok", f"The canary arrived after {took:.2f}s."), took
 
 
-def _has_come(before: received.Tally, now: received.Tally, earliest_ms: int) -> bool:
+def _has_come(before: seen_events.Tally, now: seen_events.Tally, earliest_ms: int) -> bool:
     """Each of the two times only grows, so a clock that was once ahead holds one of them still."""
     is_new = (
         now.canary_created_ms > before.canary_created_ms or now.canary_received_ms > before.canary_received_ms
@@ -79,7 +82,7 @@ async def _find(client: Client, path: str) -> int:
 
 
 async def _missing(store: Store, project: str, seconds: float) -> Finding:
-    if await taking.is_unrouted(store, now_ms() - int(seconds * 500)):
+    if await ingest.is_unrouted(store, now_ms() - int(seconds * 500)):
         text = "The canary cannot be timed, since requests wait to be routed and it may be among them."
         return Finding("canary", "warning", text, "`relay status` says what holds them up.")
     text = f"The canary, a download of {project}, did not arrive by the stream within {duration(seconds)}."

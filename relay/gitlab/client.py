@@ -21,7 +21,7 @@ from yarl import URL
 from relay import __version__, metrics
 from relay.config import SettingError
 from relay.config.schema import GitlabApi
-from relay.destinations.web import proxy_for
+from relay.destinations.http_client import proxy_for
 from relay.events import Json
 from relay.events.jsontext import parse_leniently
 from relay.gitlab import pace

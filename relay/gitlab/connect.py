@@ -9,7 +9,7 @@ import aiohttp
 from yarl import URL
 
 from relay.config.schema import GitlabApi
-from relay.destinations.web import proxy_for
+from relay.destinations.http_client import proxy_for
 from relay.events import Json
 from relay.gitlab import access, streams
 from relay.gitlab.client import Client

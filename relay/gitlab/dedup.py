@@ -12,11 +12,12 @@ from relay.config.schema import GitlabApi
 from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
 from relay.events import Event
 from relay.gitlab import canary, saved
-from relay.routing.sorting import Opened
-from relay.store import Store, StoreError, identity, origins, received
-from relay.store.move import Move
-from relay.store.origins import Origin
-from relay.store.steps import Routed
+from relay.routing.fan_out import Opened
+from relay.store import Store, StoreError
+from relay.store.core.transaction import Move
+from relay.store.gitlab import identity, origins, seen_events
+from relay.store.gitlab.origins import Origin
+from relay.store.queues.steps import Routed
 
 
 @dataclass
@@ -40,16 +41,16 @@ class _Step:
         assert self.books is not None
         self.books(move)
         for source, events in self.screened.items():
-            received.count_screened(move, source, events, self.late[source])
+            seen_events.count_screened(move, source, events, self.late[source])
         for origin, kept in self.fetched:
             source = kept[0].source
             origins.note_fetched(move, [event.ref for event in kept])
-            received.count_fetched(move, source, len(kept))
+            seen_events.count_fetched(move, source, len(kept))
             if origin is Origin.MISSED:
                 created_ms = max(event.created_ms() for event in kept)
-                received.count_missed(move, source, len(kept), created_ms, kept[0].received_ms)
+                seen_events.count_missed(move, source, len(kept), created_ms, kept[0].received_ms)
         for event in self.canaries:
-            received.note_canary(move, event.source, event.created_ms(), event.received_ms)
+            seen_events.note_canary(move, event.source, event.created_ms(), event.received_ms)
 
 
 class Screen:
@@ -78,7 +79,7 @@ class Screen:
 
     async def _screen(self, shard: int, one: Opened, step: _Step) -> None:
         origin, events = origins.origin_of(one.pack), one.events
-        by_source: dict[str, list[tuple[int, received.Copy]]] = {}
+        by_source: dict[str, list[tuple[int, seen_events.Copy]]] = {}
         for n, event in enumerate(events):
             if (api := self._apis.get(event.source)) is None:
                 continue
@@ -88,13 +89,13 @@ class Screen:
                 step.canaries.append(event)
             if name := saved.name_of(event):
                 by_source.setdefault(event.source, []).append(
-                    (n, received.Copy(name, one.judged[n].verdict.to))
+                    (n, seen_events.Copy(name, one.judged[n].verdict.to))
                 )
         repeats: set[int] = set()
         for source, named in by_source.items():
             copies = [copy for _, copy in named]
             record = await self._record_of(source)
-            claimed = await received.claim(self._store, shard, one.entry, record, origin, copies)
+            claimed = await seen_events.claim(self._store, shard, one.entry, record, origin, copies)
             repeats.update(named[k][0] for k in claimed.repeats)
             step.late[source] += claimed.late
         if repeats or origin is not Origin.STREAMED:

@@ -6,19 +6,22 @@ from collections.abc import Sequence
 
 import msgspec
 
-from relay.admin.feeder import Progress
-from relay.admin.filters import Filter
 from relay.events import Event
 from relay.events.times import now_ms, rfc3339
 from relay.gitlab import saved
 from relay.gitlab.saved import Saved
-from relay.store import Store, backlog, history, keys, origins, packs, polling, received, registry, upkeep
-from relay.store.identity import Names, names_of
-from relay.store.link import OutOfMemoryError
-from relay.store.move import FullError
-from relay.store.origins import Origin
-from relay.store.packs import Body
-from relay.store.state import read_state
+from relay.operations.throttle import Progress
+from relay.search.filters import Filter
+from relay.store import Store
+from relay.store.core import keys, packs, processes
+from relay.store.core.client import OutOfMemoryError
+from relay.store.core.counters import read_state
+from relay.store.core.packs import Body
+from relay.store.core.transaction import FullError
+from relay.store.gitlab import origins, polling, seen_events
+from relay.store.gitlab.identity import Names, names_of
+from relay.store.gitlab.origins import Origin
+from relay.store.queues import history, maintenance, outbox
 
 _LOOK_SECONDS = 0.1
 _ROOM_SECONDS = 0.5
@@ -47,7 +50,7 @@ async def recorded_since(store: Store, source: str, *, keep: bool = True, start_
     slot = polling.Slot(store, names.stored_as, "cover", _Cover)
     cover, unrecorded = (
         await slot.read(),
-        sum(received.tally(state, one).unrecorded for one in names.of_events),
+        sum(seen_events.tally(state, one).unrecorded for one in names.of_events),
     )
     if cover is None or cover.unrecorded != unrecorded:
         cover = _Cover(start_ms if start_ms and cover is None else now_ms(), unrecorded)
@@ -58,13 +61,15 @@ async def recorded_since(store: Store, source: str, *, keep: bool = True, start_
 
 async def is_unrouted(store: Store, until_ms: int) -> bool:
     """Whether a request that came until then still waits, in the inbox or in a live process's spool."""
-    spools = [r.spool[keys.INBOX] for r in await registry.reports(store) if r.alive and keys.INBOX in r.spool]
-    times = [await backlog.oldest_ms(store, keys.INBOX), *(lane.oldest_ms for lane in spools)]
+    spools = [
+        r.spool[keys.INBOX] for r in await processes.reports(store) if r.alive and keys.INBOX in r.spool
+    ]
+    times = [await outbox.oldest_ms(store, keys.INBOX), *(lane.oldest_ms for lane in spools)]
     return any(oldest_ms <= until_ms for oldest_ms in times if oldest_ms)
 
 
 async def has_worker(store: Store) -> bool:
-    return any(report.alive and "worker" in report.roles for report in await registry.reports(store))
+    return any(report.alive and "worker" in report.roles for report in await processes.reports(store))
 
 
 async def settle(store: Store) -> bool:
@@ -90,7 +95,7 @@ class Taker:
         self._in_history: set[bytes] | None = None
 
     async def begin(self) -> None:
-        await upkeep.refresh_budget(self._store)
+        await maintenance.refresh_budget(self._store)
         if not await settle(self._store):
             self._progress.warnings.append(
                 "some requests still wait to be routed, so their events count as not received; "
@@ -103,7 +108,9 @@ class Taker:
         """Return how many were new."""
         if not events:
             return 0
-        found = await received.look_up(self._store, self._names.stored_as, [event.name for event in events])
+        found = await seen_events.look_up(
+            self._store, self._names.stored_as, [event.name for event in events]
+        )
         covered_ms = max(self._recorded_ms, found.trimmed_ms + 1)
         unknown = [event for event, origin in zip(events, found.origins, strict=True) if not origin]
         covered = [event for event in unknown if event.created_ms >= covered_ms]
@@ -128,8 +135,8 @@ class Taker:
                 own = (event for event, _ in recorded if event.source in self._names.of_events)
                 names.update(filter(None, map(saved.name_of, own)))
             self._in_history, self._progress.waiting = names, None
-            start_ms = await upkeep.history_start_ms(self._store)
-            whole_ms = max(await upkeep.history_whole_since_ms(self._store), start_ms or 0)
+            start_ms = await maintenance.history_start_ms(self._store)
+            whole_ms = max(await maintenance.history_whole_since_ms(self._store), start_ms or 0)
             warning = f"the relay's record of saved events is complete only since {rfc3339(covered_ms)}"
             if whole_ms < covered_ms:
                 warning += f"; earlier events are looked up in the history, back to {rfc3339(whole_ms)}"

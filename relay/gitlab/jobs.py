@@ -9,19 +9,20 @@ from collections.abc import Callable
 import msgspec
 from msgspec.structs import replace
 
-from relay.admin.feeder import Progress
 from relay.config.schema import GitlabApi, Source
 from relay.events.times import now_ms, rfc3339
-from relay.gitlab import access, canary, taking, watch
+from relay.gitlab import access, canary, ingest, watch
 from relay.gitlab.backfill import Backfill, Place, describe_unread, subject_of
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, RoleError
 from relay.gitlab.watch import Finding
 from relay.logs import describe, log
+from relay.operations.throttle import Progress
 from relay.secrets import scrub
-from relay.store import Store, StoreError, checks, identity
-from relay.store.checks import Outcome as Outcome
-from relay.store.polling import Slot
+from relay.store import Store, StoreError
+from relay.store.gitlab import checks, identity
+from relay.store.gitlab.checks import Outcome as Outcome
+from relay.store.gitlab.polling import Slot
 
 _OVERLAP_MS = 600_000
 """GitLab dates an event before it saves it, so each round reads this much again."""
@@ -134,7 +135,7 @@ class Rounds:
         if (mark := await slot.read()) is None:
             # Before GitLab is asked, so that a token that is wrong from the start loses nothing.
             known_ms = self._known_read_ms()
-            await taking.recorded_since(self._store, self._name, start_ms=None if known_ms else self._born_ms)
+            await ingest.recorded_since(self._store, self._name, start_ms=None if known_ms else self._born_ms)
             first_ms = known_ms or self._born_ms
             await slot.write(mark := Watermark(first_ms, first_ms, by_own_clock=not known_ms))
         try:

@@ -7,10 +7,11 @@ from functools import partial
 
 from relay.config import Config
 from relay.config.schema import GitlabApi, Source
+from relay.gitlab.dedup import Screen
+from relay.gitlab.jobs import Rounds, jobs_of
 from relay.gitlab.report import Report
-from relay.gitlab.rounds import Rounds, jobs_of
-from relay.gitlab.screen import Screen
-from relay.store import Store, StoreError, identity, polling
+from relay.store import Store, StoreError
+from relay.store.gitlab import identity, polling
 from relay.tasks import Crew, nap
 
 _LOOK_SECONDS = 0.5

@@ -5,13 +5,14 @@ import math
 from typing import get_args
 
 from relay import metrics, notices
-from relay.admin import gitlab_health
 from relay.config.schema import GitlabApi, Source
-from relay.gitlab import rounds
-from relay.store import Store, checks, received
-from relay.store.checks import Finding, Outcome, Reason
-from relay.store.polling import Slot
-from relay.store.state import read_state
+from relay.gitlab import jobs
+from relay.status import gitlab_health
+from relay.store import Store
+from relay.store.core.counters import read_state
+from relay.store.gitlab import checks, seen_events
+from relay.store.gitlab.checks import Finding, Outcome, Reason
+from relay.store.gitlab.polling import Slot
 
 _REASONS: tuple[Reason, ...] = get_args(Reason)
 _FIGURES = (metrics.GITLAB_FETCHED, metrics.GITLAB_MISSED, metrics.GITLAB_READ_UNTIL, metrics.GITLAB_CANARY)
@@ -30,9 +31,9 @@ class Report:
     async def refresh(self, source: Source, api: GitlabApi) -> None:
         store, name = self._store, self._name
         stored = await checks.read(store, name)
-        outcomes = {job: stored.outcomes.get(job, Outcome()) for job in rounds.jobs_of(source)}
+        outcomes = {job: stored.outcomes.get(job, Outcome()) for job in jobs.jobs_of(source)}
         self.read_ms = stored.reach.read_ms if stored.reach else self.read_ms
-        tally = received.tally(await read_state(store), name)
+        tally = seen_events.tally(await read_state(store), name)
         earlier = gitlab_health.missed_earlier(stored, tally)
         if tally.missed and source.streams and earlier != stored.missed_earlier:
             await Slot(store, name, checks.MISSED_EARLIER, int).write(earlier)

@@ -11,7 +11,7 @@ from relay.events.times import parse_ms, rfc3339
 from relay.gitlab.access import Scope
 from relay.gitlab.client import Client, Position
 from relay.gitlab.errors import GitlabError
-from relay.store import received
+from relay.store.gitlab import seen_events
 
 _LONGEST_ID = 20
 _KEYSET = {"pagination": "keyset", "order_by": "id", "sort": "desc", "per_page": "100"}
@@ -29,7 +29,7 @@ class Saved(NamedTuple):
 def name_of(event: Event) -> bytes | None:
     """None for an event that GitLab has not saved: those have a UUID, or are tests."""
     event_id = event.real_id()
-    return received.name_of(event_id, event.created_ms()) if event_id and _is_saved(event_id) else None
+    return seen_events.name_of(event_id, event.created_ms()) if event_id and _is_saved(event_id) else None
 
 
 async def read_page(
@@ -46,7 +46,7 @@ async def read_page(
             raise GitlabError(text, "Check api.url, and any proxy before it.")
         if since_ms <= created_ms < before_ms:
             fields = in_stream_shape(row, scope)
-            name = received.name_of(event_id, created_ms)
+            name = seen_events.name_of(event_id, created_ms)
             # Whatever the type: an event about a destination may have been saved without its name.
             line = without_tokens(msgspec.json.encode(fields))
             event = Event(0, client.source, fields["event_type"], 0, line)

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 from relay.gitlab import access, streams
 from relay.gitlab.client import Client
-from relay.store.checks import Finding as Finding
-from relay.store.checks import Level as Level
-from relay.store.checks import Reason as Reason
+from relay.store.gitlab.checks import Finding as Finding
+from relay.store.gitlab.checks import Level as Level
+from relay.store.gitlab.checks import Reason as Reason
 
 _EXPIRY_DAYS = 14
 _RECONNECT = "`relay gitlab connect --url URL`"

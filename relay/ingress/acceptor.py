@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 
 from relay import metrics, notices
-from relay.ingress.crowd import Connection, Crowd
+from relay.ingress.connection_table import Connection, Crowd
 from relay.logs import Throttle, log
 from relay.tasks import nap
 

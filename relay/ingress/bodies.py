@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from aiohttp import web
 
 from relay.config.schema import Limits
-from relay.ingress.crowd import PROGRESS_BYTES, STALLED_SECONDS
+from relay.ingress.connection_table import PROGRESS_BYTES, STALLED_SECONDS
 
 MAX_BODY_BYTES = 25 * 1024 * 1024
 """The most that GitLab sends."""

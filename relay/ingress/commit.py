@@ -10,9 +10,9 @@ import msgspec
 from relay import metrics
 from relay.ingress import linger
 from relay.logs import describe, log
-from relay.store import packs
-from relay.store.intake import Intake, NoRoomError
-from relay.store.packs import Body
+from relay.spool.intake import Intake, NoRoomError
+from relay.store.core import packs
+from relay.store.core.packs import Body
 from relay.tasks import nap
 
 _GATHER_SECONDS = 0.008

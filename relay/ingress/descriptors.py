@@ -3,7 +3,7 @@
 import resource
 
 from relay.config import Config
-from relay.ingress.gate import ACCEPTS_A_TURN
+from relay.ingress.acceptor import ACCEPTS_A_TURN
 
 _OWN = 40
 """The loop, the locks, the listening sockets, the embedded server, reloads and name look-ups."""

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from time import monotonic
 from typing import cast
 
-from relay.ingress import heads, replies
+from relay.ingress import fast_path_parser, replies
 from relay.ingress.bodies import broken_off, is_plain, no_room
-from relay.ingress.crowd import Connection
-from relay.ingress.desk import Desk, received
-from relay.ingress.heads import Head
+from relay.ingress.connection_table import Connection
+from relay.ingress.fast_path_parser import Head
+from relay.ingress.request_checks import Desk, received
 
 WAIT_SECONDS = 0.25
 """For the rest of a body, which GitLab writes apart from the head. aiohttp times a slower sender."""
@@ -99,7 +99,7 @@ class ShortWay(asyncio.Protocol):
 
     def _begin(self) -> Head | None:
         desk = self._desk
-        head = None if self._blocked else heads.read_ordinary(self._pieces[0])
+        head = None if self._blocked else fast_path_parser.read_ordinary(self._pieces[0])
         source = desk.tokens.source_of(head.token) if head else None
         if head is None or source is None or not desk.bodies.reserve_if_plenty(head.body_bytes):
             return None

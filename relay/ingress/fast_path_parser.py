@@ -3,7 +3,7 @@
 import httptools
 import msgspec
 
-from relay.ingress.desk import MAX_HEADER_BYTES, MAX_HEADERS, PATHS, TOKEN_HEADER, TYPE_HEADER
+from relay.ingress.request_checks import MAX_HEADER_BYTES, MAX_HEADERS, PATHS, TOKEN_HEADER, TYPE_HEADER
 
 _END = b"\r\n\r\n"
 _LINES_1_1 = tuple(f"POST {path} HTTP/1.1\r\n".encode() for path in PATHS)

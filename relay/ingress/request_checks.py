@@ -8,11 +8,11 @@ from relay.events.jsontext import well_formed
 from relay.events.times import now_ms
 from relay.ingress.bodies import BodyReader, RefusalError
 from relay.ingress.commit import Committer
-from relay.ingress.crowd import Crowd
+from relay.ingress.connection_table import Crowd
 from relay.ingress.tokens import Tokens
 from relay.logs import Throttle, log
-from relay.store.intake import Intake
-from relay.store.packs import Body
+from relay.spool.intake import Intake
+from relay.store.core.packs import Body
 
 TOKEN_HEADER = "X-Gitlab-Event-Streaming-Token"
 TYPE_HEADER = "X-Gitlab-Audit-Event-Type"

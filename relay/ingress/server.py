@@ -11,14 +11,22 @@ from aiohttp import web
 from relay import metrics
 from relay.config import Config
 from relay.ingress import descriptors, replies
+from relay.ingress.acceptor import Gate
 from relay.ingress.bodies import RefusalError, no_room
+from relay.ingress.connection_table import connection_of
 from relay.ingress.connections import Server
-from relay.ingress.crowd import connection_of
-from relay.ingress.desk import MAX_HEADER_BYTES, MAX_HEADERS, PATHS, TOKEN_HEADER, TYPE_HEADER, Desk, received
-from relay.ingress.gate import Gate
-from relay.ingress.short_way import ShortWay
+from relay.ingress.fast_path import ShortWay
+from relay.ingress.request_checks import (
+    MAX_HEADER_BYTES,
+    MAX_HEADERS,
+    PATHS,
+    TOKEN_HEADER,
+    TYPE_HEADER,
+    Desk,
+    received,
+)
 from relay.ingress.tokens import Tokens
-from relay.store.intake import Intake
+from relay.spool.intake import Intake
 
 __all__ = ["REFUSALS", "TOKEN_HEADER", "TYPE_HEADER", "Ingress"]
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import msgspec
 
 from relay.events import JsonObject
-from relay.formats.classification import Outcome
-from relay.formats.values import is_redacted, message, word
+from relay.meaning.classification import Outcome
+from relay.meaning.values import is_redacted, message, word
 
 Check = Callable[[JsonObject, JsonObject], bool]
 

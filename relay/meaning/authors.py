@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from relay.events import Json, JsonObject
-from relay.formats.values import impersonator, is_impersonated, word
+from relay.meaning.values import impersonator, is_impersonated, word
 
 AuthorKind = Literal[
     "user", "agent", "deploy_key", "deploy_token", "runner_token", "system", "unauthenticated", "unknown"

@@ -11,8 +11,8 @@ from importlib.resources import files
 from typing import Literal, NamedTuple
 
 from relay.events import Json, JsonObject
-from relay.formats.classification import Severity
-from relay.formats.values import endings, flag, is_redacted, items, message, number, word
+from relay.meaning.classification import Severity
+from relay.meaning.values import endings, flag, is_redacted, items, message, number, word
 
 Direction = Literal["stricter", "wider", "looser"]
 """`wider` is a step short of public."""

@@ -16,13 +16,13 @@ from msgspec.structs import replace
 from relay.events import Json, JsonObject, as_streamed
 from relay.events.decode import UNKNOWN_TYPE
 from relay.events.shapes import GENERIC_TYPE
-from relay.formats.attempts import Check, check_for, outcome_by
-from relay.formats.classification import Classification, Outcome, Severity
-from relay.formats.controls import controls, rate
-from relay.formats.git import git_operation
-from relay.formats.name_rules import classify_name
-from relay.formats.refinements import REFINEMENTS, Refinement
-from relay.formats.untyped import todays_type
+from relay.meaning.attempts import Check, check_for, outcome_by
+from relay.meaning.classification import Classification, Outcome, Severity
+from relay.meaning.controls import controls, rate
+from relay.meaning.git import git_operation
+from relay.meaning.name_rules import classify_name
+from relay.meaning.refinements import REFINEMENTS, Refinement
+from relay.meaning.untyped import todays_type
 
 _LONGEST_NAME = 128
 _PLAIN_VERBS = {"add": "create", "remove": "delete", "change": "update"}

@@ -9,7 +9,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from relay.formats.classification import Classification, Outcome, Severity
+from relay.meaning.classification import Classification, Outcome, Severity
 
 _LONGEST_NAME = 128
 _VERBS = {

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from relay.events import Json, JsonObject
-from relay.formats import roles
-from relay.formats.classification import Classification, Severity
-from relay.formats.git import git_operation
-from relay.formats.values import flag, items, message, word
+from relay.meaning import roles
+from relay.meaning.classification import Classification, Severity
+from relay.meaning.git import git_operation
+from relay.meaning.values import flag, items, message, word
 
 Refinement = Callable[[Classification, str, JsonObject, JsonObject], Classification]
 """Takes the row, the type, the fields and `details`."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import msgspec
 
 from relay.events import Json, JsonObject
-from relay.formats.values import endings, message, word
+from relay.meaning.values import endings, message, word
 
 _BY_LEVEL = {
     "5": "Minimal Access",

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from relay.events import JsonObject
-from relay.formats.values import word
+from relay.meaning.values import word
 
 
 class SignIn(NamedTuple):

@@ -4,16 +4,16 @@ import msgspec
 
 from relay.events import Event, Json, JsonObject, as_streamed
 from relay.events.shapes import TEST_FIELD
+from relay.events.shortening import clip
 from relay.events.times import parse_ms
-from relay.formats import authors, roles
-from relay.formats.authors import AuthorKind as AuthorKind
-from relay.formats.classification import Classification
-from relay.formats.git import git_operation
-from relay.formats.mapping import interpret
-from relay.formats.name_rules import is_about_a_credential
-from relay.formats.shortening import clip
-from relay.formats.sign_ins import SignIn, sign_in
-from relay.formats.values import ip_address, word
+from relay.meaning import authors, roles
+from relay.meaning.authors import AuthorKind as AuthorKind
+from relay.meaning.classification import Classification
+from relay.meaning.git import git_operation
+from relay.meaning.mapping import interpret
+from relay.meaning.name_rules import is_about_a_credential
+from relay.meaning.sign_ins import SignIn, sign_in
+from relay.meaning.values import ip_address, word
 
 _NAME_WIDTH = 64  # Any event type, id or hash stays whole, however narrow the other texts get.
 _LONGEST_TYPE = 512  # CEF's limit for a name.

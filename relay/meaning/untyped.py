@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from relay.events import JsonObject
 from relay.events.shapes import GENERIC_TYPE, named_type
-from relay.formats.git import git_operation
-from relay.formats.values import word
+from relay.meaning.git import git_operation
+from relay.meaning.values import word
 
 _KEYS = ("failed_login", "with", "add", "remove", "change", "custom_message")
 _END_OF_A_WORD = r"(?=[.,:]?(?: |\Z))"

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from relay.admin import wording
-from relay.admin.control import require_known
-from relay.admin.errors import BadRequestError, ConflictError
-from relay.admin.feeder import SHARE, Feeder, Progress
-from relay.admin.filters import Filter
-from relay.admin.safeguards import refuse_slips
-from relay.admin.status import read_status
-from relay.admin.views import LetterView
-from relay.store import Store, dead, steps
-from relay.store.dead import Letter, Pile
-from relay.store.sifting import id_order
+from relay.errors import BadRequestError, ConflictError
+from relay.operations.destinations import require_known
+from relay.operations.safeguards import refuse_slips
+from relay.operations.throttle import SHARE, Feeder, Progress
+from relay.search.filters import Filter
+from relay.search.views import LetterView
+from relay.status import wording
+from relay.status.read import read_status
+from relay.store import Store
+from relay.store.queues import dead_letters, steps
+from relay.store.queues.dead_letters import Letter, Pile
+from relay.store.queues.scan import id_order
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class DeadLetters:
         chosen = {name: one for name, one in known.items() if one.dead and destination in (None, name)}
         removed = frozenset(name for name, one in chosen.items() if one.state == "removed")
         total = sum(one.dead for one in chosen.values())
-        piles = await dead.piles(store, chosen)
+        piles = await dead_letters.piles(store, chosen)
         return cls(destination, piles, wanted, (reason or "").lower(), total, removed)
 
     @classmethod
@@ -101,7 +102,7 @@ class DeadLetters:
                 unreadable += len(letters) - len(readable)
                 if await steps.dead_letters_full(store, pile.shard, pile.destination):
                     # The workers take nothing until there is room here, so waiting for them would never end.
-                    progress.events += await dead.redrive(store, readable, None)
+                    progress.events += await dead_letters.redrive(store, readable, None)
                 else:
                     await feeders[pile.destination].feed(pile.shard, readable, partial(_requeue, store))
                 progress.fraction = progress.events / self.total
@@ -112,14 +113,14 @@ class DeadLetters:
     async def purge(self, store: Store, progress: Progress) -> None:
         for pile in self.piles:
             async for letters in self._read(store, pile):
-                progress.events += await dead.purge(store, letters)
+                progress.events += await dead_letters.purge(store, letters)
                 progress.fraction = progress.events / self.total
         progress.fraction = 1.0
 
     async def _read(
         self, store: Store, pile: Pile, *, backwards: bool = False
     ) -> AsyncIterator[list[Letter]]:
-        async for letters in dead.read(store, pile, self.wanted, backwards=backwards):
+        async for letters in dead_letters.read(store, pile, self.wanted, backwards=backwards):
             if self.reason:
                 letters = [one for one in letters if self.reason in _why(one)]
             if letters:
@@ -131,4 +132,4 @@ def _why(letter: Letter) -> str:
 
 
 async def _requeue(store: Store, letters: Sequence[Letter]) -> int:
-    return await dead.redrive(store, letters, SHARE)
+    return await dead_letters.redrive(store, letters, SHARE)

@@ -2,11 +2,13 @@
 
 from collections.abc import Collection
 
-from relay.admin.errors import BadRequestError, ConflictError
-from relay.admin.feeder import Progress
-from relay.admin.status import DestinationStatus, read_status
 from relay.config.errors import did_you_mean
-from relay.store import Store, backlog, registry, renames
+from relay.errors import BadRequestError, ConflictError
+from relay.operations.throttle import Progress
+from relay.status.read import DestinationStatus, read_status
+from relay.store import Store
+from relay.store.core import processes
+from relay.store.queues import outbox, renames
 
 
 def require_known(name: str, known: Collection[str]) -> None:
@@ -16,8 +18,8 @@ def require_known(name: str, known: Collection[str]) -> None:
 
 async def set_paused(store: Store, name: str, *, paused: bool) -> bool:
     """Return whether that changed anything. A pause outlives restarts, and the destination's removal."""
-    require_known(name, {*(await read_status(store)).destinations, *await registry.paused(store)})
-    return await registry.set_paused(store, name, paused=paused)
+    require_known(name, {*(await read_status(store)).destinations, *await processes.paused(store)})
+    return await processes.set_paused(store, name, paused=paused)
 
 
 async def removed_destination(store: Store, name: str) -> DestinationStatus:
@@ -33,7 +35,7 @@ async def discard_backlog(store: Store, name: str, progress: Progress | None = N
     """Returns the number of events. Those in spools go when their process next drains."""
     progress = progress or Progress()
     progress.events = (await removed_destination(store, name)).spooled
-    async for events in backlog.discarding(store, name):
+    async for events in outbox.discarding(store, name):
         progress.events += events
     return progress.events
 

@@ -7,18 +7,21 @@ import shlex
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from relay.admin import control, losses
-from relay.admin.dead import DeadLetters
-from relay.admin.feeder import Progress
-from relay.admin.losses import Loss
-from relay.admin.status import read_status
-from relay.admin.wording import count
 from relay.events.jsontext import well_formed
 from relay.events.times import now_ms, rfc3339
+from relay.operations import destinations
+from relay.operations.dead_letters import DeadLetters
+from relay.operations.throttle import Progress
 from relay.secrets import scrub
-from relay.store import Store, StoreError, actions, registry
-from relay.store.actions import Action
-from relay.store.write_offs import WriteOff
+from relay.status import losses
+from relay.status.losses import Loss
+from relay.status.read import read_status
+from relay.status.wording import count
+from relay.store import Store, StoreError
+from relay.store.core import processes
+from relay.store.ledger import actions
+from relay.store.ledger.actions import Action
+from relay.store.ledger.write_offs import WriteOff
 from relay.tasks import Crew, nap
 
 _UPDATE_SECONDS = 1.0
@@ -109,13 +112,13 @@ class Operator:
 
     async def set_paused(self, name: str, *, paused: bool) -> bool:
         """Return whether that changed anything. The record counts the events that were waiting."""
-        known, held = (await read_status(self.store)).destinations, await registry.paused(self.store)
-        control.require_known(name, {*known, *held})
+        known, held = (await read_status(self.store)).destinations, await processes.paused(self.store)
+        destinations.require_known(name, {*known, *held})
         if (name in held) == paused:
             return False
         waiting = known[name].backlog if name in known else 0
         async with self.recording("pause" if paused else "resume", name, events=lambda: waiting):
-            return await registry.set_paused(self.store, name, paused=paused)
+            return await processes.set_paused(self.store, name, paused=paused)
 
     async def redrive(self, chosen: DeadLetters, given: Given, progress: Progress) -> None:
         async with self.recording("redrive", chosen.destination, as_options(given), lambda: progress.events):
@@ -128,7 +131,7 @@ class Operator:
             "purge", chosen.destination, options, lambda: progress.events + discarded.events
         ) as action:
             if backlog:
-                await control.discard_backlog(self.store, chosen.whole_destination(), discarded)
+                await destinations.discard_backlog(self.store, chosen.whole_destination(), discarded)
                 action.detail += f" ({count(discarded.events)} of the backlog)"
             await chosen.purge(self.store, progress)
         return discarded.events
@@ -162,5 +165,5 @@ class Operator:
         async with self.recording(
             "move-backlog", _cut(old, _LONGEST_NAME), f"to {new}", lambda: sum(amounts) if amounts else None
         ):
-            amounts = await control.move_backlog(self.store, old, new)
+            amounts = await destinations.move_backlog(self.store, old, new)
         return amounts

@@ -4,20 +4,23 @@ import asyncio
 from collections.abc import Sequence
 from functools import partial
 
-from relay.admin.archives import Files
-from relay.admin.control import require_known
-from relay.admin.errors import BadRequestError
-from relay.admin.feeder import SHARE, Feeder, Progress
-from relay.admin.filters import Filter
-from relay.admin.safeguards import refuse_slips
-from relay.admin.search import gaps, require_history
-from relay.admin.shortcuts import field_reader
 from relay.config.errors import did_you_mean
+from relay.errors import BadRequestError
 from relay.events import Event
+from relay.operations.destinations import require_known
+from relay.operations.replay_files import Files
+from relay.operations.safeguards import refuse_slips
+from relay.operations.throttle import SHARE, Feeder, Progress
 from relay.routing.rules import Rules
-from relay.store import Store, backlog, history, misses, packs, upkeep
-from relay.store.packs import Verdict
-from relay.store.state import State, read_state
+from relay.search.filters import Filter
+from relay.search.history import gaps, require_history
+from relay.search.prefilter import field_reader
+from relay.store import Store
+from relay.store.core import packs
+from relay.store.core.counters import State, read_state
+from relay.store.core.packs import Verdict
+from relay.store.ledger import missed_periods
+from relay.store.queues import history, maintenance, outbox
 
 _ARCHIVE_SHARD = 0
 """The one shard that every worker knows of."""
@@ -82,9 +85,9 @@ class Replay:
             return False
 
         await refuse_slips(wanted, store.config.sources, finds)
-        await upkeep.refresh_budget(store)
+        await maintenance.refresh_budget(store)
         before, scan = await read_state(store), history.Scan(store, wanted)
-        whole_ms = await upkeep.history_whole_since_ms(store)
+        whole_ms = await maintenance.history_whole_since_ms(store)
         progress.warnings += await gaps(store, scan, wanted.since_ms)
         async for shard, found in scan.forwards():
             await self._offer(shard, [event for event, verdict in found if takes(event, verdict)])
@@ -93,21 +96,21 @@ class Replay:
         progress.warnings += [gap for gap in await gaps(store, scan, 0) if gap not in progress.warnings]
         if self._feeder and wanted.by_time_only and not scan.unreadable:
             if scan.outrun:
-                whole_ms = await upkeep.history_whole_since_ms(store)
+                whole_ms = await maintenance.history_whole_since_ms(store)
             since_ms = max(wanted.since_ms, whole_ms)  # What began earlier is not mended, and stays open.
             if not (only_missed or old):
                 until_ms = min(wanted.until_ms, before.get("skipped_until_ms", self._to))
-                await backlog.forget_skipped(store, self._to, since_ms, until_ms)
+                await outbox.forget_skipped(store, self._to, since_ms, until_ms)
             if not only_skipped:
                 await self._forget_misses(before, old, since_ms)
 
     async def _forget_misses(self, before: State, old: str, since_ms: int) -> None:
         wanted, sources = self._wanted, self._store.config.sources
-        for miss in misses.noted(before):
+        for miss in missed_periods.noted(before):
             covered = since_ms <= miss.from_ms and miss.until_ms <= wanted.until_ms
             reached = miss.source == old or (not old and (miss.source in sources or self._rules is None))
             if miss.destination == self._to and covered and reached:
-                await misses.forget(self._store, miss)
+                await missed_periods.forget(self._store, miss)
 
     async def from_archive(self, archive: Files) -> None:
         """Reading blocks, so this is for a process of its own. A dry run needs no Redis."""
@@ -122,7 +125,7 @@ class Replay:
         await refuse_slips(self._wanted, self._store.config.sources, finds)
         archive.rewind()
         if self._feeder:
-            await upkeep.refresh_budget(self._store)
+            await maintenance.refresh_budget(self._store)
         async for events in archive.read(self._wanted.since_ms, self._wanted.until_ms):
             if archive.sealed and _UNCHECKED not in self._progress.warnings:
                 self._progress.warnings.append(_UNCHECKED)
@@ -161,5 +164,5 @@ class Replay:
             self._progress.events += len(events)
 
     async def _queue(self, shard: int, events: Sequence[Event]) -> int:
-        await backlog.add_replayed(self._store, shard, self._to, events, SHARE)
+        await outbox.add_replayed(self._store, shard, self._to, events, SHARE)
         return len(events)

@@ -19,19 +19,19 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from relay.admin import wording
-from relay.admin.errors import BadRequestError, ConflictError
+from relay.errors import BadRequestError, ConflictError
 from relay.events import Event, as_streamed
 from relay.events.decode import UNKNOWN_TYPE, decode, items_of
 from relay.events.jsontext import one_line, parse_leniently
 from relay.events.shapes import is_audit_event, named_type
 from relay.events.split import check_limits
 from relay.events.times import now_ms, parse_ms
+from relay.files import write_all
 from relay.seal import layout
 from relay.seal.storage import Storage, StorageError, UnreadableError
-from relay.store.disk import write_all
-from relay.store.packs import PACK_BYTES, PACK_EVENTS
-from relay.store.receipts import Refs
+from relay.status import wording
+from relay.store.core.packs import PACK_BYTES, PACK_EVENTS
+from relay.store.core.receipts import Refs
 
 _LONGEST_LINE = 160 * 1024 * 1024
 """The largest body, if wrapping it had to escape every byte."""

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Awaitable, Callable, Collection, Iterator
 
-from relay.admin.errors import BadRequestError
-from relay.admin.filters import Filter
-from relay.config.doubts.conditions import doubt_about_choice
 from relay.config.field_names import MEANING_FIELDS, doubt_about, is_known
+from relay.config.lint.conditions import doubt_about_choice
 from relay.config.schema import Operators
+from relay.errors import BadRequestError
 from relay.routing.fields import BESIDE_THE_LINE
+from relay.search.filters import Filter
 
 _STRAY_SIGNS = re.compile(r"""[=~'"\s]|.*\s$""")
 

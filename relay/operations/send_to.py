@@ -10,19 +10,21 @@ import time
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from relay.admin.control import require_known
-from relay.admin.errors import ConflictError
-from relay.admin.feeder import SHARE, Feeder, Progress
-from relay.admin.filters import Filter
-from relay.admin.outcomes import conclude, locate
-from relay.admin.status import worst_health
-from relay.admin.views import EventState
-from relay.admin.wording import why
+from relay.errors import ConflictError
 from relay.events import Event
 from relay.events.decode import Decoded
 from relay.events.times import now_ms
-from relay.store import Store, backlog, registry, upkeep
-from relay.store.receipts import Refs
+from relay.operations.destinations import require_known
+from relay.operations.throttle import SHARE, Feeder, Progress
+from relay.search.event_state import conclude, locate
+from relay.search.filters import Filter
+from relay.search.views import EventState
+from relay.status.read import worst_health
+from relay.status.wording import why
+from relay.store import Store
+from relay.store.core import processes
+from relay.store.core.receipts import Refs
+from relay.store.queues import maintenance, outbox
 
 _SHARD = 0
 """The one shard that every worker knows of."""
@@ -62,8 +64,8 @@ class DirectSend:
     async def queue(self, seconds: float) -> None:
         """Gives up on the events for which there is no room in that time. Raises ConflictError."""
         store, to = self._store, self._to
-        await upkeep.refresh_budget(store)
-        if worst_health(await registry.reports(store), to) is None:
+        await maintenance.refresh_budget(store)
+        if worst_health(await processes.reports(store), to) is None:
             raise ConflictError(f"no worker runs {to}; start one, or wait until it has loaded the file")
         loop = asyncio.get_running_loop()
         deadline = loop.time() + seconds
@@ -71,8 +73,8 @@ class DirectSend:
         async def add(events: Sequence[Event]) -> int:
             limit.reschedule(None)  # A write that is broken off may have happened or not.
             try:
-                await upkeep.keep_receipts(store)
-                await backlog.add_replayed(store, _SHARD, to, events, SHARE)
+                await maintenance.keep_receipts(store)
+                await outbox.add_replayed(store, _SHARD, to, events, SHARE)
             finally:
                 limit.reschedule(deadline)
             return len(events)
@@ -86,7 +88,7 @@ class DirectSend:
         deadline, pause = time.monotonic() + seconds, _SHORTEST_PAUSE_SECONDS
         while True:
             hindrance = await self._hindrance()
-            await upkeep.keep_receipts(self._store)
+            await maintenance.keep_receipts(self._store)
             found = await self._look()
             # A redrive moves an event against the order of the search, so one miss proves nothing.
             if any(arrival.state == "unknown" for arrival in found.values()):
@@ -102,8 +104,8 @@ class DirectSend:
         return {e.ref: e for e in self.events[: self.progress.events] if e.ref not in self._settled}
 
     async def _hindrance(self) -> str | None:
-        health = worst_health(await registry.reports(self._store), self._to)
-        if self._to in await registry.paused(self._store):
+        health = worst_health(await processes.reports(self._store), self._to)
+        if self._to in await processes.paused(self._store):
             return "the destination is paused"
         if health is None:
             return "no worker runs the destination"

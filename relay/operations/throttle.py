@@ -7,11 +7,13 @@ from typing import TypeVar
 
 import msgspec
 
-from relay.admin.status import worst_health
-from relay.store import Store, backlog, registry
-from relay.store.link import OutOfMemoryError
-from relay.store.move import FullError
-from relay.store.state import read_state
+from relay.status.read import worst_health
+from relay.store import Store
+from relay.store.core import processes
+from relay.store.core.client import OutOfMemoryError
+from relay.store.core.counters import read_state
+from relay.store.core.transaction import FullError
+from relay.store.queues import outbox
 
 SHARE = 0.5
 """Of an outbox's memory. The rest stays free for live events."""
@@ -66,7 +68,7 @@ class Feeder:
     async def _turn(self, shard: int) -> int:
         """Wait until more may be queued, and return how much."""
         began, waited = time.monotonic(), 0.0
-        while (ahead := await backlog.untaken(self._store, shard, self._name, self._window)) >= self._window:
+        while (ahead := await outbox.untaken(self._store, shard, self._name, self._window)) >= self._window:
             await self._look()
             if self._held and self._while_held < _MOST_WHILE_HELD:
                 return _MOST_AHEAD
@@ -94,11 +96,11 @@ class Feeder:
         if now - self._looked < _LOOK_SECONDS:
             return
         self._looked, self._held = now, None
-        health = worst_health(await registry.reports(self._store), self._name)
+        health = worst_health(await processes.reports(self._store), self._name)
         delivered = (await read_state(self._store)).get("delivered", self._name)
         if delivered != self._delivered:
             self._delivered, self._delivered_at = delivered, now
-        if self._name in await registry.paused(self._store):
+        if self._name in await processes.paused(self._store):
             self._held = "it is paused"
         elif health is None:
             self._held = "no worker runs it"

@@ -13,23 +13,25 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from relay import logs, runtime
+from relay import logs
 from relay.admin.server import AdminServer
+from relay.backup import restore_cleanup
 from relay.config import Config
 from relay.config.load import Loaded, Needs
 from relay.config.values import HostPort
 from relay.delivery import Engines
-from relay.heartbeat import Heartbeat
+from relay.embedded import server as embedded
 from relay.ingress import Ingress, descriptors
-from relay.listening import ListenError, handed_over, listen
 from relay.logs import log
-from relay.reload import Reloader
+from relay.process import runtime
+from relay.process.heartbeat import Heartbeat
+from relay.process.reload import Reloader
+from relay.process.sockets import ListenError, handed_over, listen
 from relay.routing.router import Router
-from relay.store import Store, embedded
-from relay.store.backup import leftovers
-from relay.store.intake import Intake
-from relay.store.spool import Spool
-from relay.store.upkeep import Upkeep
+from relay.spool import Spool
+from relay.spool.intake import Intake
+from relay.store import Store
+from relay.store.queues.maintenance import Upkeep
 from relay.tasks import Crew, nap
 
 if TYPE_CHECKING:
@@ -176,7 +178,7 @@ class App:
         start("reload", partial(self._reloader.run, self._stop))
         self._drainer.start("spool drain", partial(self._intake.drain, self._drainer.stop))
         if self._server:
-            start("restores", partial(leftovers.keep_settling, self._store, self._services.stop))
+            start("restores", partial(restore_cleanup.keep_settling, self._store, self._services.stop))
         if self._router:
             self._follow_gitlab(self._config)
             self._router.shift.start()

@@ -15,15 +15,17 @@ from functools import partial
 from msgspec.structs import replace
 
 from relay import __version__, notices
-from relay.admin import losses
-from relay.admin.auditor import Auditor
 from relay.events.times import now_ms
-from relay.routing import agreement
-from relay.store import Store, StoreError, continuity, registry
-from relay.store.registry import Health, Report
-from relay.store.spool import Spool
-from relay.store.state import read_state
-from relay.store.witness import Witness
+from relay.process.reconciler import Auditor
+from relay.routing import route_drift
+from relay.spool import Spool
+from relay.status import losses
+from relay.store import Store, StoreError
+from relay.store.core import processes
+from relay.store.core.counters import read_state
+from relay.store.core.processes import Health, Report
+from relay.store.core.write_stamps import Witness
+from relay.store.ledger import data_loss
 from relay.tasks import Crew, nap
 
 _LOOK_SECONDS = 0.5
@@ -48,7 +50,7 @@ class Heartbeat:
     async def run(self, stop: asyncio.Event) -> None:
         checks = Crew()
         checks.start("witness", partial(self._witness.keep_saved, stop))
-        checks.start("continuity", partial(continuity.keep_checking, self.store, self._witness, stop))
+        checks.start("continuity", partial(data_loss.keep_checking, self.store, self._witness, stop))
         if "worker" in self.roles:
             checks.start("auditor", partial(self._auditor.run, stop))
         try:
@@ -65,7 +67,7 @@ class Heartbeat:
             if report != published or news or time.monotonic() > due:
                 with contextlib.suppress(StoreError):
                     await self._publish(report)
-                    published, due = report, time.monotonic() + registry.HEARTBEAT_SECONDS
+                    published, due = report, time.monotonic() + processes.HEARTBEAT_SECONDS
             if await nap(stop, _LOOK_SECONDS):
                 return
 
@@ -75,7 +77,7 @@ class Heartbeat:
             async with asyncio.timeout(1):
                 await self._publish(replace(self._report(), stopped=True))
                 if not self.spool.waiting():
-                    await registry.forget(self.store, [self.spool.name])
+                    await processes.forget(self.store, [self.spool.name])
 
     def _report(self) -> Report:
         return Report(
@@ -94,18 +96,18 @@ class Heartbeat:
             notices=notices.current(),
             spool_counted=self.spool.counted,
             spool_room=self.spool.rooms(),
-            routing=agreement.in_use() if "worker" in self.roles else None,
+            routing=route_drift.in_use() if "worker" in self.roles else None,
         )
 
     async def _publish(self, report: Report) -> None:
         gone = set(self.spool.predecessors)  # Only those whose spools this report includes.
-        server_ms = await registry.server_ms(self.store)
-        await registry.publish(self.store, replace(report, seen_ms=now_ms(), server_ms=server_ms))
-        await registry.forget(self.store, gone)
+        server_ms = await processes.server_ms(self.store)
+        await processes.publish(self.store, replace(report, seen_ms=now_ms(), server_ms=server_ms))
+        await processes.forget(self.store, gone)
         self.spool.predecessors -= gone
         has_lost = any(notice.kind == "spool_lost" for notice in report.notices)
         if has_lost and losses.harm_accepted(await read_state(self.store)):
             notices.withdraw("spool_lost")
         for reason, count in list(self.refused.items()):
-            await registry.count_refused(self.store, reason, count, now_ms())
+            await processes.count_refused(self.store, reason, count, now_ms())
             self.refused -= Counter({reason: count})

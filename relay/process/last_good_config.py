@@ -20,8 +20,8 @@ from relay import destinations
 from relay.config import Config, ConfigError
 from relay.config.document import MAX_FILE_BYTES, Document, is_null
 from relay.config.load import Needs, load
+from relay.files import make_private_folder, open_private
 from relay.logs import log
-from relay.store.disk import make_private_folder, open_private
 
 _KEPT = ("queue", "spool", "routes")
 _WITHHELD = "# The redis section is left out, since it holds a password.\n"

@@ -6,11 +6,14 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from relay.admin.balance import in_spools
-from relay.routing import agreement
-from relay.store import Store, StoreError, books, keys, misses, recount, registry, renames
-from relay.store.registry import Report
-from relay.store.state import State, read_shards
+from relay.routing import route_drift
+from relay.status.balance import in_spools
+from relay.store import Store, StoreError
+from relay.store.core import keys, processes
+from relay.store.core.counters import State, read_shards
+from relay.store.core.processes import Report
+from relay.store.ledger import equations, missed_periods, recount
+from relay.store.queues import renames
 from relay.tasks import nap
 
 _EVERY_SECONDS = 2.0
@@ -59,14 +62,14 @@ class Auditor:
     async def _once(self) -> bool:
         """Return whether a backlog is being moved."""
         store = self._store
-        reports, shards = await registry.reports(store), await read_shards(store)
-        sample = _Sample(reports, State.sum(shards), sum(map(books.foreign_steps, shards)))
+        reports, shards = await processes.reports(store), await read_shards(store)
+        sample = _Sample(reports, State.sum(shards), sum(map(equations.foreign_steps, shards)))
         await self._check_spools(sample, shards[0])
         await self._check_routes(sample)
         disturbed = self._last is not None and self._last.foreign != sample.foreign
         self._last = sample
         for shard, state in enumerate(shards):
-            await books.carry(store, shard, state)
+            await equations.carry(store, shard, state)
             for doubt in await recount.doubts(store, shard, state):
                 # A foreign step sends a recount back to its start, so a long one waits until they end.
                 if not (disturbed and doubt.entries >= recount.STRETCH_ENTRIES):
@@ -84,25 +87,25 @@ class Auditor:
             changes.update(self._copies(self._last, now))
         if len(self._marks) == self._marks.maxlen and all(r.spool_counted for r in now.reports if r.alive):
             changes.update(self._missing(self._marks[0], now))
-        await books.book(self._store, 0, first_shard, changes)
+        await equations.book(self._store, 0, first_shard, changes)
 
     @staticmethod
     def _copies(last: _Sample, now: _Sample) -> dict[str, int]:
         """A pack can leave a spool before its step is counted, but not once the inbox is empty."""
         if last.state.get("events", keys.INBOX):
             return {}
-        names = books.destinations(now.state)
+        names = equations.destinations(now.state)
         unchanged = [n for n in names if last.state.get("unspooled", n) == now.state.get("unspooled", n)]
-        return {f"spool_copies:{n}": max(-books.owed_by_spools(now.state, n), 0) for n in unchanged}
+        return {f"spool_copies:{n}": max(-equations.owed_by_spools(now.state, n), 0) for n in unchanged}
 
     def _missing(self, then: _Sample, now: _Sample) -> dict[str, int]:
         """What had been spooled `then` is in a later report, or else has been counted out by now."""
         state, changes, earlier = now.state, {}, self._lacking
         self._lacking = {}
         foreign = now.foreign != state.get("spool_foreign")
-        for name in books.destinations(state):
+        for name in equations.destinations(state):
             newer = state.get("spooled", name) - then.state.get("spooled", name)
-            owed = books.owed_by_spools(state, name) - max(newer, 0)
+            owed = equations.owed_by_spools(state, name) - max(newer, 0)
             lacking = self._lacking[name] = max(owed - in_spools(now.reports, keys.outbox(name)), 0)
             if foreign:  # A release without a balance drains spools without counting.
                 changes[f"spool_carried:{name}"] = -max(lacking - state.get("spool_missing", name), 0)
@@ -115,7 +118,7 @@ class Auditor:
 
     async def _check_routes(self, now: _Sample) -> None:
         """Workers differ for a moment in every reload. It counts once all have reported it a second time."""
-        earlier, found = self._differences, agreement.differences(now.reports)
+        earlier, found = self._differences, route_drift.differences(now.reports)
         self._lasting.intersection_update(earlier)
         self._differences = {
             name: (earlier[name][0] if name in earlier else now, one.from_ms) for name, one in found.items()
@@ -124,16 +127,18 @@ class Auditor:
             name for name in found if name in earlier and now.all_reported_since(earlier[name][0])
         )
         for name in self._lasting:
-            if miss := misses.since(now.state, name, (self._differences.get(name) or earlier[name])[1]):
+            if miss := missed_periods.since(
+                now.state, name, (self._differences.get(name) or earlier[name])[1]
+            ):
                 move = self._store.move(0)
-                misses.note(move, miss)
+                missed_periods.note(move, miss)
                 await move.commit()
 
     async def _move_backlogs(self, now: _Sample) -> bool:
         store, moved = self._store, 0
         for old, new in (await renames.under_way(store)).items():
             held = old in now.state.holding() or in_spools(now.reports, keys.outbox(old))
-            if _is_run(now.reports, old) or not (held or books.owed_by_spools(now.state, old) > 0):
+            if _is_run(now.reports, old) or not (held or equations.owed_by_spools(now.state, old) > 0):
                 await renames.end(store, old)
                 continue
             deadline = time.monotonic() + _MOVING_SECONDS

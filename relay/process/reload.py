@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from relay import metrics, notices
-from relay.admin import last_good
 from relay.config import Config, ConfigError
 from relay.config.load import Loaded, Needs
-from relay.configure import load_config
 from relay.logs import describe, log
+from relay.process import last_good_config
+from relay.process.load_config import load_config
 from relay.secrets import scrub
 from relay.tasks import nap
 
@@ -50,7 +50,7 @@ class Reloader:
 
     async def keep_outline(self) -> None:
         """Let the operator's commands find this relay even if a later file is refused."""
-        await asyncio.to_thread(last_good.keep, self._loaded.path, self._started_with.data_dir)
+        await asyncio.to_thread(last_good_config.keep, self._loaded.path, self._started_with.data_dir)
 
     async def run(self, stop: asyncio.Event) -> None:
         while True:

@@ -13,12 +13,13 @@ from relay.events.decode import decode_lazily as decode
 from relay.events.fingerprint import fingerprint, fingerprints
 from relay.events.skim import skim
 from relay.logs import describe
-from relay.routing import agreement
+from relay.routing import route_drift
 from relay.routing.rules import Rules
-from relay.store import matches, misses, packs
-from relay.store.move import Move
-from relay.store.packs import Bodies, Body, Entry, Verdict
-from relay.store.steps import Routed
+from relay.store.core import packs
+from relay.store.core.packs import Bodies, Body, Entry, Verdict
+from relay.store.core.transaction import Move
+from relay.store.ledger import match_counts, missed_periods
+from relay.store.queues.steps import Routed
 
 
 class Judged(msgspec.Struct, gc=False):
@@ -127,7 +128,7 @@ class _Books:
         self._counters = opened[0].rules.counters if opened else {}
         self._oldest_ms = min((entry.entry.oldest_ms for entry in opened), default=0)
         self.spooled: dict[str, int] = {}
-        self.misses: list[misses.Miss] = []
+        self.misses: list[missed_periods.Miss] = []
 
     def keep(self, move: Move) -> None:
         for received in self._received:
@@ -139,7 +140,7 @@ class _Books:
         for name, count in self.spooled.items():
             move.count(f"spooled:{name}", count)
         for miss in self.misses:
-            misses.note(move, miss)
+            missed_periods.note(move, miss)
         if self._tally:
             self._count_matches(move)
 
@@ -150,7 +151,7 @@ class _Books:
             for counter in {self._counters[name] for name in verdict.routes}:
                 by_counter[counter] += count
         routed = sum(count for (_, verdict), count in self._tally.items() if verdict.to)
-        matches.count(move, by_counter, routed=routed, from_ms=self._oldest_ms)
+        match_counts.count(move, by_counter, routed=routed, from_ms=self._oldest_ms)
 
 
 class Sorted:
@@ -194,7 +195,7 @@ class Sorted:
     def check_sources(self, rules: Rules, sources: Collection[str]) -> None:
         """Note what is routed past a destination only because its source is not among `sources`."""
         events, verdicts = [one.event for one in self._kept], [one.verdict for one in self._kept]
-        self._books.misses = agreement.missed_by_source(rules, sources, events, verdicts)
+        self._books.misses = route_drift.missed_by_source(rules, sources, events, verdicts)
 
     def spooled(self, destination: str) -> int:
         """Leave out a destination whose packs are in the spool. Returns how many they are."""

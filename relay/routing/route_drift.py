@@ -9,9 +9,9 @@ from relay.config.schema import Route
 from relay.events import Event
 from relay.events.times import now_ms
 from relay.routing.rules import Rules
-from relay.store.misses import Miss
-from relay.store.packs import Verdict
-from relay.store.registry import Report, Routing
+from relay.store.core.packs import Verdict
+from relay.store.core.processes import Report, Routing
+from relay.store.ledger.missed_periods import Miss
 
 _TOGETHER_MS = 60_000
 """Workers that took up their routes within this time may have shared the same backlog."""

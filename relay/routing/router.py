@@ -9,17 +9,19 @@ from functools import partial
 from relay import metrics
 from relay.config import Config
 from relay.logs import Throttle, log
-from relay.routing import agreement
+from relay.routing import route_drift
+from relay.routing.fan_out import Opened, Sorted, TooManyEventsError
 from relay.routing.rules import Rules
-from relay.routing.sorting import Opened, Sorted, TooManyEventsError
 from relay.routing.unmatched import UnmatchedRoutes
-from relay.store import Store, StoreError, keys, marks, packs, steps
-from relay.store.move import FullError
-from relay.store.packs import Entry
-from relay.store.reader import Reader
-from relay.store.receipts import Refs
-from relay.store.shifts import Shift
-from relay.store.spool import Spool, SpoolError
+from relay.spool import Spool, SpoolError
+from relay.store import Store, StoreError
+from relay.store.core import keys, packs
+from relay.store.core.packs import Entry
+from relay.store.core.receipts import Refs
+from relay.store.core.transaction import FullError
+from relay.store.queues import dedup, steps
+from relay.store.queues.consumer import Reader
+from relay.store.queues.consumer_pool import Shift
 from relay.tasks import nap
 
 _LOOPS = 2
@@ -53,7 +55,7 @@ class Router:
         """An error changes nothing."""
         self._config, self._rules = config, Rules(config.routes)
         self._unmatched.follow(self._rules)
-        agreement.take_up(config.routes)
+        route_drift.take_up(config.routes)
         for source in config.sources:
             metrics.EVENTS_RECEIVED.labels(source)
             metrics.EVENTS_UNPARSED.labels(source)
@@ -111,14 +113,14 @@ class Router:
         if not opened:
             return True
         amend = await self.screen(reader.shard, opened) if self.screen else None
-        claims = [marks.Claim(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened]
-        repeats = await marks.find_repeats(self._store, claims)
+        claims = [dedup.Claim(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened]
+        repeats = await dedup.find_repeats(self._store, claims)
         refs = self._refs.take(sum(len(one.judged) for one in opened))
         sort = partial(Sorted, opened, repeats, refs, keep_history=queue.history > 0)
         result = await asyncio.to_thread(sort) if most is None else sort()
         if amend:
             amend(result.routed)
-        agreement.has_routed(min(one.entry.oldest_ms for one in opened))
+        route_drift.has_routed(min(one.entry.oldest_ms for one in opened))
         if result.routed.last_ms.keys() - config.sources.keys():
             await asyncio.to_thread(result.check_sources, Rules(config.routes), config.sources)
         # A reload may be what frees a blocked step, for example by removing the destination that is full.

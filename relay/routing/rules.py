@@ -10,8 +10,9 @@ from relay.events.decode import Decoded
 from relay.formats import meaning_of
 from relay.routing.conditions import MISSING, FieldConditions
 from relay.routing.fields import field_reader
-from relay.store import matches, packs
-from relay.store.packs import Verdict
+from relay.store.core import packs
+from relay.store.core.packs import Verdict
+from relay.store.ledger import match_counts
 
 _REMEMBERED_VERDICTS = 10_000
 _AT_ONCE = 100
@@ -82,7 +83,7 @@ class Rules:
     @cached_property
     def counters(self) -> dict[str, str]:
         """By a route's name in a verdict, the counter of the events that it matches."""
-        return {matches.name_of(route): matches.counter_of(route) for route in self.routes}
+        return {match_counts.name_of(route): match_counts.counter_of(route) for route in self.routes}
 
     def verdict(self, source: str, event_type: str, fields: JsonObject) -> Verdict:
         """The routes that match, and each destination that they name, once."""
@@ -118,5 +119,5 @@ class Rules:
         destinations = dict.fromkeys(name for route in routes for name in route.to)
         if len(self._verdicts) >= _REMEMBERED_VERDICTS:
             self._verdicts.clear()
-        self._verdicts[bits] = Verdict(tuple(map(matches.name_of, routes)), tuple(destinations))
+        self._verdicts[bits] = Verdict(tuple(map(match_counts.name_of, routes)), tuple(destinations))
         return self._verdicts[bits]

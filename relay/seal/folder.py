@@ -13,9 +13,9 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
+from relay.files import make_private_folder, write_all
 from relay.seal.layout import UNFINISHED
 from relay.seal.storage import Item, Storage, StorageError, UnreadableError
-from relay.store.disk import make_private_folder, write_all
 
 _PIECE_BYTES = 1024 * 1024
 _PAGE_ITEMS = 1000

@@ -8,8 +8,8 @@ from relay.events.times import now_ms, rfc3339
 from relay.logs import log
 from relay.seal.digest import Digest
 from relay.store import Store, seals
-from relay.store.move import FullError
-from relay.store.receipts import Refs
+from relay.store.core.receipts import Refs
+from relay.store.core.transaction import FullError
 
 EVENT_TYPE = "relay_archive_sealed"
 SOURCE = "relay"

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 
-from relay.store.disk import sync_folder, write_all
+from relay.files import sync_folder, write_all
 
 NAME = "gitlab-audit-relay"
 """A signed note wants a name for each key, and a PEM file has no place for one."""

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import msgspec
 
+from relay.files import make_private_folder, open_private
 from relay.logs import Throttle, log
-from relay.store.disk import make_private_folder, open_private
 from relay.store.seals import Head
 
 

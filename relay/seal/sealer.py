@@ -14,7 +14,7 @@ from relay.seal import heads, layout
 from relay.seal.chain import Chain
 from relay.seal.digest import Listing
 from relay.seal.keys import PrivateKey
-from relay.seal.memory import Memory
+from relay.seal.saved_head import Memory
 from relay.seal.settings import Seal
 from relay.seal.storage import Storage, StorageError
 from relay.store import Store, StoreError

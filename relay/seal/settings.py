@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from relay import imports
+from relay import import_lock
 from relay.config import PositiveDuration, SettingError, Text
 from relay.config.values import FilePath, Section
 
@@ -24,7 +24,7 @@ class Seal(Section, kw_only=True, frozen=True):
     def __post_init__(self) -> None:
         if self.every < _SHORTEST_SECONDS:
             raise SettingError("every", "must be at least 100ms, since each digest is a file that stays")
-        with imports.ONE_AT_A_TIME:
+        with import_lock.ONE_AT_A_TIME:
             import_module("relay.seal.keys")
         self.load_keys()
 

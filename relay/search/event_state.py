@@ -7,17 +7,19 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from relay.admin import wording
-from relay.admin.filters import Filter
-from relay.admin.status import DestinationStatus
-from relay.admin.views import EventState
 from relay.events import Event
 from relay.events.times import rfc3339
-from relay.store import Store, caveats, dead, fates, renames, upkeep, whereabouts
-from relay.store.caveats import Caveat
-from relay.store.doubts import Doubt, waiting_with_doubts
-from relay.store.packs import DeadLetter, Verdict
-from relay.store.receipts import Fate, Receipt
+from relay.search.filters import Filter
+from relay.search.views import EventState
+from relay.status import wording
+from relay.status.read import DestinationStatus
+from relay.store import Store
+from relay.store.core.packs import DeadLetter, Verdict
+from relay.store.core.receipts import Fate, Receipt
+from relay.store.queues import caveats, dead_letters, maintenance, receipt_lookup, renames
+from relay.store.queues import locate as whereabouts
+from relay.store.queues.caveats import Caveat
+from relay.store.queues.retry_state import Doubt, waiting_with_doubts
 
 Receipts = list[list[Receipt]]
 """Those of each shard that has any, oldest first."""
@@ -95,7 +97,7 @@ async def locate(
     found: dict[int, Evidence] = defaultdict(Evidence)
 
     async def read_receipts(refs: Collection[int]) -> None:
-        for ref, receipts in (await fates.read_receipts(store, name, refs)).items():
+        for ref, receipts in (await receipt_lookup.read_receipts(store, name, refs)).items():
             if receipts:
                 found[ref].receipts = receipts
 
@@ -104,8 +106,8 @@ async def locate(
             events.setdefault(event.ref, event)
         return found[event.ref] if event.ref in events else Evidence()
 
-    async def read_letters(pile: dead.Pile, sieve: Filter, until_found: Collection[int] = ()) -> None:
-        async for letters in dead.read(store, pile, sieve):
+    async def read_letters(pile: dead_letters.Pile, sieve: Filter, until_found: Collection[int] = ()) -> None:
+        async for letters in dead_letters.read(store, pile, sieve):
             for letter in letters:
                 about(letter.content.event).letter = letter.content
             if until_found and all(found[ref].letter for ref in until_found):
@@ -127,21 +129,23 @@ async def locate(
             evidence.in_outbox, evidence.doubt = True, doubt
     await read_receipts(events if wanted else may_wait)
     if wanted:
-        piles = await dead.piles(store, [name])
+        piles = await dead_letters.piles(store, [name])
         # An event that the history lacks may be any letter; beside a recorded one, only an older one.
-        start_ms = await upkeep.history_start_ms(store) if verdicts else None
+        start_ms = await maintenance.history_start_ms(store) if verdicts else None
         for pile in piles:
             await read_letters(pile._replace(end=str(start_ms)) if start_ms else pile, wanted)
         for pile in piles:
             if lacking := [ref for ref in verdicts if found[ref].lacks_letter]:
                 await read_letters(pile, _since(wanted, events, lacking), lacking)
         await read_receipts(events)
-        with_caveat = await fates.read_receipts(store, caveats.receipts_name(name), events)
+        with_caveat = await receipt_lookup.read_receipts(store, caveats.receipts_name(name), events)
         caveat = await caveats.read(store, name) if any(with_caveat.values()) else None
         for ref, receipts in with_caveat.items():
             found[ref].caveat = caveat if receipts else None
     undelivered = [ref for ref in events if not found[ref].deliveries]
-    for ref, moves in (await fates.read_receipts(store, renames.receipts_name(name), undelivered)).items():
+    for ref, moves in (
+        await receipt_lookup.read_receipts(store, renames.receipts_name(name), undelivered)
+    ).items():
         found[ref].moves = moves
     if wanted is None:
         # A receipt is enough to call it dead, unless something else speaks against that.

@@ -11,18 +11,18 @@ import msgspec
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
-from relay.admin.errors import BadRequestError
-from relay.admin.shortcuts import BESIDE_THE_LINE, Clues, field_reader
 from relay.config.errors import did_you_mean
 from relay.config.field_names import MEANING_FIELDS
 from relay.config.globs import compile_glob
 from relay.config.schema import Condition, Operators
 from relay.config.values import parse_duration
+from relay.errors import BadRequestError
 from relay.events import Event
 from relay.events.jsontext import well_formed
 from relay.events.times import now_ms, parse_ms
 from relay.formats import MEANINGS
 from relay.routing.rules import Clauses
+from relay.search.prefilter import BESIDE_THE_LINE, Clues, field_reader
 
 END_OF_TIME_MS = 2**53
 _ONLY_THE_FIRST_CLAUSE = 1

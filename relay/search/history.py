@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable
 
-from relay.admin import wording
-from relay.admin.errors import ConflictError
-from relay.admin.filters import Filter
-from relay.admin.states import read_states
-from relay.admin.views import HistoryView, StatesView
+from relay.errors import ConflictError
 from relay.events.times import rfc3339
-from relay.store import Store, StoreError, history, upkeep
+from relay.search.filters import Filter
+from relay.search.list_states import read_states
+from relay.search.views import HistoryView, StatesView
+from relay.status import wording
+from relay.store import Store, StoreError
+from relay.store.queues import history, maintenance
 
 _POLL_SECONDS = 0.25
 
@@ -22,7 +23,7 @@ def require_history(store: Store) -> None:
 async def gaps(store: Store, scan: history.Scan, since_ms: int) -> list[str]:
     """Why a scan from `since_ms` may lack events. A time of 0 asks for whatever there is."""
     found = []
-    start_ms = await upkeep.history_start_ms(store)
+    start_ms = await maintenance.history_start_ms(store)
     if start_ms is None:
         found.append("the history is empty")
     elif 0 < since_ms < start_ms:

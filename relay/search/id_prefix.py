@@ -2,9 +2,9 @@
 
 import re
 
-from relay.admin.filters import Filter
 from relay.events import Event
 from relay.events.jsontext import well_formed
+from relay.search.filters import Filter
 
 MOST_CANDIDATES = 5
 _LONGEST_QUOTED = 100

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
-from relay.admin import losses, wording
-from relay.admin.outcomes import Evidence, locate
-from relay.admin.views import EventState
-from relay.store import Store, fates, keys, registry
-from relay.store.history import Recorded
-from relay.store.state import read_state
+from relay.search.event_state import Evidence, locate
+from relay.search.views import EventState
+from relay.status import losses, wording
+from relay.store import Store
+from relay.store.core import keys, processes
+from relay.store.core.counters import read_state
+from relay.store.queues import receipt_lookup
+from relay.store.queues.history import Recorded
 
 States = dict[int, dict[str, EventState]]
 """By ref and destination."""
@@ -21,8 +23,10 @@ async def read_states(store: Store, recorded: Sequence[Recorded]) -> tuple[State
     verdicts = {event.ref: verdict for event, verdict in recorded}
     states: States = {ref: {} for ref in events}
     warnings = []
-    spooled = {lane for r in await registry.reports(store) for lane, held in r.spool.items() if held.count}
-    for name in sorted(await fates.destinations_ever(store) | {n for _, v in recorded for n in v.to}):
+    spooled = {lane for r in await processes.reports(store) for lane, held in r.spool.items() if held.count}
+    for name in sorted(
+        await receipt_lookup.destinations_ever(store) | {n for _, v in recorded for n in v.to}
+    ):
         unchecked = []
         for ref, one in (await locate(store, name, events, verdicts)).items():
             if name in verdicts[ref].to or one != Evidence():

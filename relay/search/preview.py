@@ -8,17 +8,18 @@ import re
 from msgspec.structs import replace
 
 from relay import destinations, secrets
-from relay.admin.errors import BadRequestError
-from relay.admin.outcomes import Outcome
-from relay.admin.trace import Traced, trace
-from relay.admin.views import Preview
 from relay.config import Config, DestinationSettings
 from relay.config.errors import did_you_mean
 from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
+from relay.errors import BadRequestError
 from relay.events import Event
 from relay.events.jsontext import STRING
 from relay.logs import describe
-from relay.store import Store, registry
+from relay.search.event_state import Outcome
+from relay.search.trace import Traced, trace
+from relay.search.views import Preview
+from relay.store import Store
+from relay.store.core import processes
 
 _ON_AN_INGRESS = "this process is an ingress, which does not read the destinations' settings; ask a worker"
 _TODAY = "this is made with today's settings, which may differ from those at the time of delivery"
@@ -33,7 +34,7 @@ class Previewer:
     @classmethod
     async def in_process(cls, store: Store, process: str) -> "Previewer":
         """For the running process of this name. Only a worker has read the destinations' settings."""
-        for report in await registry.reports(store):
+        for report in await processes.reports(store):
             if (report.name, report.pid) == (process, os.getpid()):
                 return cls(store.config, None if "worker" in report.roles else _ON_AN_INGRESS)
         return cls(store.config, "this process has not reported its role yet; try again in a moment")

@@ -4,19 +4,21 @@ from collections.abc import Awaitable, Callable
 
 import msgspec
 
-from relay.admin import wording
-from relay.admin.errors import BadRequestError
-from relay.admin.filters import Filter
-from relay.admin.ids import IdFilter
-from relay.admin.outcomes import Evidence, conclude, locate, time_ms
-from relay.admin.outcomes import Outcome as Outcome
-from relay.admin.search import gaps
-from relay.admin.status import Status, read_status
-from relay.admin.views import EventView, Preview
+from relay.errors import BadRequestError
 from relay.events import Event
 from relay.events.times import rfc3339
-from relay.store import Store, fates, history, origins
-from relay.store.packs import Verdict
+from relay.search.event_state import Evidence, conclude, locate, time_ms
+from relay.search.event_state import Outcome as Outcome
+from relay.search.filters import Filter
+from relay.search.history import gaps
+from relay.search.id_prefix import IdFilter
+from relay.search.views import EventView, Preview
+from relay.status import wording
+from relay.status.read import Status, read_status
+from relay.store import Store
+from relay.store.core.packs import Verdict
+from relay.store.gitlab import origins
+from relay.store.queues import history, receipt_lookup
 
 MOST_EVENTS = 100
 
@@ -69,7 +71,7 @@ async def _trace(store: Store, wanted: Filter, previews: Previews | None, *, uni
     recorded = await scan.newest(1 if unique else MOST_EVENTS + 1)
     events = {event.ref: event for event, _ in recorded[:MOST_EVENTS]}
     verdicts = {event.ref: verdict for event, verdict in recorded[:MOST_EVENTS]}
-    names = sorted(await fates.destinations_ever(store) | {n for _, v in recorded for n in v.to})
+    names = sorted(await receipt_lookup.destinations_ever(store) | {n for _, v in recorded for n in v.to})
     located = {name: await locate(store, name, events, verdicts, wanted, MOST_EVENTS) for name in names}
     status = await read_status(store)
     notes = await gaps(store, scan, 0)

@@ -4,11 +4,11 @@ from typing import Any, Literal, Self
 
 import msgspec
 
-from relay.admin.filters import format_ref
 from relay.events import Event
 from relay.events.times import rfc3339
-from relay.store.dead import Letter
-from relay.store.history import Recorded
+from relay.search.filters import format_ref
+from relay.store.queues.dead_letters import Letter
+from relay.store.queues.history import Recorded
 
 EventState = Literal["delivered", "waiting", "dead", "skipped", "purged", "moved", "unknown"]
 

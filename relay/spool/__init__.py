@@ -9,6 +9,6 @@ A process locks the first free folder, and moves the segments of every other fre
 comparing its files with what it wrote, and reports what it cannot save.
 """
 
-from relay.store.spool.spool import Spool, SpoolError
+from relay.spool.spool import Spool, SpoolError
 
 __all__ = ["Spool", "SpoolError"]

@@ -15,7 +15,7 @@ from collections import deque
 from pathlib import Path
 
 from relay.config import schema
-from relay.store.disk import open_private
+from relay.files import open_private
 
 LEAST_FREE_BYTES = 128 * 1024
 """With less, a server would die of its first few writes."""

@@ -9,14 +9,15 @@ from functools import partial
 
 from relay import metrics, notices
 from relay.events.times import now_ms
-from relay.store import backlog, keys, packs, room
-from relay.store.admission import Admission
-from relay.store.link import OutOfMemoryError, StoreError
-from relay.store.move import FullError
-from relay.store.packs import Entry
-from relay.store.receipts import Fate
-from relay.store.spool import Spool
-from relay.store.store import Store
+from relay.spool import Spool, disk_budget
+from relay.spool.shard_health import Admission
+from relay.store.core import keys, packs
+from relay.store.core.client import OutOfMemoryError, StoreError
+from relay.store.core.packs import Entry
+from relay.store.core.receipts import Fate
+from relay.store.core.store import Store
+from relay.store.core.transaction import FullError
+from relay.store.queues import outbox
 
 _BATCH_BYTES = 1024 * 1024
 _LARGE_BYTES = 4 * _BATCH_BYTES
@@ -69,7 +70,7 @@ class Drainer:
         """
         if self._admission.is_up(0):
             try:
-                return await self._spool.stamp(partial(backlog.purge_marks, self._store))
+                return await self._spool.stamp(partial(outbox.purge_marks, self._store))
             except StoreError as error:
                 self._admission.avoid(0, str(error))
         return {}
@@ -138,7 +139,7 @@ class Drainer:
 
     async def _pass_over(self, lane: str, entry: Entry, cure: str) -> None:
         await self._spool.pass_over(lane)
-        text = f"A pack of {room.mib(len(entry.pack))} is too large for Redis, and waits in the spool."
+        text = f"A pack of {disk_budget.mib(len(entry.pack))} is too large for Redis, and waits in the spool."
         notices.post("pack_too_large", "failing", text, cure, seconds=_NOTICE_SECONDS)
 
     async def _has_room(self, shard: int, lane: str, cost: int) -> bool:

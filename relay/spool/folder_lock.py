@@ -6,7 +6,7 @@ import itertools
 import os
 from pathlib import Path
 
-from relay.store.disk import make_private_folder, try_lock
+from relay.files import make_private_folder, try_lock
 
 _NAME_BYTES = 300
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from relay import metrics
+from relay.files import make_private_folder, open_private, sync_folder, write_all
 from relay.logs import log
-from relay.store.disk import make_private_folder, open_private, sync_folder, write_all
-from relay.store.spool.records import Piece
-from relay.store.spool.segment import SUFFIX, id_of
+from relay.spool.records import Piece
+from relay.spool.segment import SUFFIX, id_of
 
 
 @contextlib.contextmanager

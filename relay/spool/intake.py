@@ -6,14 +6,14 @@ import time
 
 from relay import metrics
 from relay.logs import Throttle, log
-from relay.store import keys, packs
-from relay.store.admission import Admission
-from relay.store.drainer import Drainer, Write
-from relay.store.link import OutOfMemoryError, StoreError
-from relay.store.move import FullError
-from relay.store.packs import Entry
-from relay.store.spool import Spool, SpoolError
-from relay.store.store import Store
+from relay.spool import Spool, SpoolError
+from relay.spool.drainer import Drainer, Write
+from relay.spool.shard_health import Admission
+from relay.store.core import keys, packs
+from relay.store.core.client import OutOfMemoryError, StoreError
+from relay.store.core.packs import Entry
+from relay.store.core.store import Store
+from relay.store.core.transaction import FullError
 from relay.tasks import nap
 
 # These three count from the arrival of the request. GitLab gives up after 8 s.

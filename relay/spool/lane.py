@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from relay.events.times import now_ms
-from relay.store.disk import make_private_folder, sync_folder, write_all
-from relay.store.packs import Entry
-from relay.store.spool import records
-from relay.store.spool.claim import is_named
-from relay.store.spool.records import Piece
-from relay.store.spool.segment import SUFFIX, Segment, id_of
+from relay.files import make_private_folder, sync_folder, write_all
+from relay.spool import records
+from relay.spool.folder_lock import is_named
+from relay.spool.records import Piece
+from relay.spool.segment import SUFFIX, Segment, id_of
+from relay.store.core.packs import Entry
 
 __all__ = ["SUFFIX", "Lane", "Segment"]
 

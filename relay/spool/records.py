@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from relay.store.packs import Entry
+from relay.store.core.packs import Entry
 
 SPOOL_VERSION = 1
 _MAGIC = b"\xf5RS" + bytes([SPOOL_VERSION])

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from relay import metrics, notices
 from relay.logs import Throttle, log
-from relay.store import keys
-from relay.store.spool.lane import Lane
+from relay.spool.lane import Lane
+from relay.store.core import keys
 
 _LOSS_SHOWN_SECONDS = 86_400
 _REPAIR_SHOWN_SECONDS = 3_600

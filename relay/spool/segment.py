@@ -15,10 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from relay.events.times import now_ms
-from relay.store.disk import make_private_folder, open_private, sync_folder, write_all
-from relay.store.spool import records
-from relay.store.spool.claim import is_named
-from relay.store.spool.records import Piece
+from relay.files import make_private_folder, open_private, sync_folder, write_all
+from relay.spool import records
+from relay.spool.folder_lock import is_named
+from relay.spool.records import Piece
 
 SUFFIX = ".spool"
 _STAMP = re.compile(r"~(\d+)~(\d+)\.")

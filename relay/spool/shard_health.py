@@ -10,18 +10,19 @@ import msgspec
 
 from relay import notices
 from relay.logs import log
-from relay.store import keys, room
-from relay.store.link import Script, StoreError, lua
-from relay.store.packs import PACK_BYTES, Entry
-from relay.store.store import Store
+from relay.spool import disk_budget
+from relay.store.core import keys
+from relay.store.core.client import Script, StoreError, lua
+from relay.store.core.packs import PACK_BYTES, Entry
+from relay.store.core.store import Store
 
 PROMPT_SECONDS = 0.5
 """A shard that has failed gets requests again once it answers a probe within this time."""
 _SLOW_PROBES_TO_TELL = 3
 
 _HAS_ROOM = Script(
-    lua("books")
-    + lua("room")
+    lua("counters")
+    + lua("memory_budget")
     + "return #lanes_without_room(KEYS[1], cjson.decode(ARGV[1]), cjson.decode(ARGV[2])) == 0",
     "no-writes",
 )
@@ -65,8 +66,8 @@ class Admission:
         if entry.cost <= 2 * PACK_BYTES:
             return None
         config = self._store.config
-        if lane == keys.INBOX and (lacking := room.lacking(config.data_dir, entry.cost)):
-            return f"Free {room.mib(lacking)} or more on the disk of {config.data_dir}, or enlarge it."
+        if lane == keys.INBOX and (lacking := disk_budget.lacking(config.data_dir, entry.cost)):
+            return f"Free {disk_budget.mib(lacking)} or more on the disk of {config.data_dir}, or enlarge it."
         if not self._store.budget.exceeds_server(len(entry.pack)):
             return None
         if config.redis.embedded:

@@ -13,16 +13,16 @@ from pathlib import Path
 from typing import TypeVar
 
 from relay.config import Config
-from relay.store import keys, room
-from relay.store.packs import Entry
-from relay.store.registry import SpoolLane
-from relay.store.spool import shares
-from relay.store.spool.claim import Claim
-from relay.store.spool.folders import noting, segments_in, set_aside
-from relay.store.spool.lane import Lane
-from relay.store.spool.records import Piece
-from relay.store.spool.reporting import Reporter
-from relay.store.spool.segment import Segment
+from relay.spool import disk_budget, shares
+from relay.spool.folder_lock import Claim
+from relay.spool.folders import noting, segments_in, set_aside
+from relay.spool.lane import Lane
+from relay.spool.records import Piece
+from relay.spool.reporting import Reporter
+from relay.spool.segment import Segment
+from relay.store.core import keys
+from relay.store.core.packs import Entry
+from relay.store.core.processes import SpoolLane
 
 _SEGMENT_BYTES = 4 * 1024 * 1024
 _ORDINARY_PACK_BYTES = 64 * 1024
@@ -197,7 +197,7 @@ class Spool:
             on_small_disk = name != keys.INBOX and self._capacity < self.config.spool.max_size
             whole = "the disk" if on_small_disk else "spool.max_size"
             raise SpoolError(f"the spool is full: {name} has used up its share of {whole}")
-        if room.reserved(self.config.data_dir) and size > self._measure_disk():
+        if disk_budget.reserved(self.config.data_dir) and size > self._measure_disk():
             raise SpoolError(
                 "the spool is full: No space left on device, apart from what is kept for the embedded server"
             )
@@ -216,7 +216,7 @@ class Spool:
 
     def _measure_disk(self) -> int:
         self._reclaim()
-        self._free = max(shutil.disk_usage(self.folder).free - room.reserved(self.config.data_dir), 0)
+        self._free = max(shutil.disk_usage(self.folder).free - disk_budget.reserved(self.config.data_dir), 0)
         self._capacity = self._free + sum(lane.size for lane in list(self._lanes.values()))
         return self._free
 

@@ -1,12 +1,14 @@
-"""Whether every event is accounted for. `store/books.py` has the counters behind it."""
+"""Whether every event is accounted for. `store/ledger/equations.py` has the counters behind it."""
 
 from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from relay.store import Store, books, keys, recount
-from relay.store.registry import Report
-from relay.store.state import State
+from relay.store import Store
+from relay.store.core import keys
+from relay.store.core.counters import State
+from relay.store.core.processes import Report
+from relay.store.ledger import equations, recount
 
 TERMS = ("queued", "delivered", "dead", "skipped", "purged", "waiting", "lost", "remainder")
 """Of a destination. The first is the sum of the others."""
@@ -55,16 +57,18 @@ def in_spools(reports: Sequence[Report], lane: str) -> int:
 
 def unreported(state: State, reports: Sequence[Report], name: str) -> int:
     """Reports lag behind, so only what a worker has confirmed over time counts."""
-    lacking = books.owed_by_spools(state, name) - in_spools(reports, keys.outbox(name))
+    lacking = equations.owed_by_spools(state, name) - in_spools(reports, keys.outbox(name))
     return max(min(state.get("spool_missing", name), lacking), 0)
 
 
 async def read_balance(store: Store, shards: Sequence[State], reports: Sequence[Report]) -> Balance:
     state = State.sum(shards)
     for shard in shards:
-        state.add(books.to_carry(shard))
-    sources = {name: _source(state, name) for name in _ordered(store.config.sources, books.sources(state))}
-    names = _ordered(store.config.destinations, books.destinations(state))
+        state.add(equations.to_carry(shard))
+    sources = {
+        name: _source(state, name) for name in _ordered(store.config.sources, equations.sources(state))
+    }
+    names = _ordered(store.config.destinations, equations.destinations(state))
     destinations = {name: _destination(state, reports, name) for name in names}
     doubts = [doubt for n, shard in enumerate(shards) for doubt in await recount.doubts(store, n, shard)]
     return Balance(
@@ -83,7 +87,7 @@ def _ordered(configured: Iterable[str], counted: set[str]) -> list[str]:
 def _source(state: State, name: str) -> SourceBalance:
     return SourceBalance(
         received=state.get("received", name) + state.get("carried_in", name),
-        remainder=books.source_remainder(state, name),
+        remainder=equations.source_remainder(state, name),
         **{outcome: state.get(outcome, name) for outcome in ("repeated", "unrouted", "routed")},
     )
 
@@ -91,7 +95,7 @@ def _source(state: State, name: str) -> SourceBalance:
 def _destination(state: State, reports: Sequence[Report], name: str) -> DestinationBalance:
     outbox, missing = keys.outbox(name), unreported(state, reports, name)
     may_be_on_a_disk = any("worker" in report.roles and not report.alive for report in reports)
-    expected = books.owed_by_spools(state, name) - (0 if may_be_on_a_disk else missing)
+    expected = equations.owed_by_spools(state, name) - (0 if may_be_on_a_disk else missing)
     spooled = max(expected, in_spools(reports, outbox))
     came = {
         "routed": state.get("routed_to", name),
@@ -106,7 +110,7 @@ def _destination(state: State, reports: Sequence[Report], name: str) -> Destinat
         "skipped": state.get("skipped", name),
         "purged": state.get("purged", name) + state.get("dead_purged", name),
         "waiting": state.get("events", outbox) + spooled,
-        "lost": books.of_both_lanes(state, "lost", name) + state.get("spool_lost", outbox),
+        "lost": equations.of_both_lanes(state, "lost", name) + state.get("spool_lost", outbox),
     }
     queued = sum(came.values())
     return DestinationBalance(

@@ -6,10 +6,11 @@ import msgspec
 
 from relay.config import Config
 from relay.events.times import rfc3339
-from relay.routing.agreement import Difference
-from relay.store import Store, continuity, misses
-from relay.store.misses import Miss
-from relay.store.state import State
+from relay.routing.route_drift import Difference
+from relay.store import Store
+from relay.store.core.counters import State
+from relay.store.ledger import data_loss, missed_periods
+from relay.store.ledger.missed_periods import Miss
 
 
 class RedisGap(msgspec.Struct):
@@ -34,14 +35,14 @@ class RoutingGap(msgspec.Struct, kw_only=True):
 
 
 async def redis_gaps(store: Store) -> list[RedisGap]:
-    found = continuity.merged(await continuity.gaps(store))
+    found = data_loss.merged(await data_loss.gaps(store))
     return [RedisGap(rfc3339(gap.from_ms), rfc3339(gap.until_ms), gap.empty) for gap in found]
 
 
 def routing_gaps(config: Config, state: State, differences: Mapping[str, Difference]) -> list[RoutingGap]:
     """Those that the workers have noted, and those that they are about to."""
-    coming = [misses.since(state, name, one.from_ms) for name, one in differences.items()]
-    found = {miss.name: miss for miss in (*filter(None, coming), *misses.noted(state))}
+    coming = [missed_periods.since(state, name, one.from_ms) for name, one in differences.items()]
+    found = {miss.name: miss for miss in (*filter(None, coming), *missed_periods.noted(state))}
     routed_to = {name for route in config.routes for name in route.to}.union(differences)
     return [_gap(config, miss) for miss in found.values() if miss.destination in routed_to]
 

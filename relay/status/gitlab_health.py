@@ -5,13 +5,14 @@ from typing import Literal
 
 import msgspec
 
-from relay.admin.wording import count
 from relay.config.schema import Source
 from relay.events.times import now_ms, rfc3339
-from relay.store import Store, checks, received
-from relay.store.checks import Checks, Finding, Level, Outcome
-from relay.store.received import Tally
-from relay.store.state import State
+from relay.status.wording import count
+from relay.store import Store
+from relay.store.core.counters import State
+from relay.store.gitlab import checks, seen_events
+from relay.store.gitlab.checks import Checks, Finding, Level, Outcome
+from relay.store.gitlab.seen_events import Tally
 
 _MISS_NEWS_MS = 3_600_000
 _LEAST_BEHIND_SECONDS = 3600
@@ -47,7 +48,7 @@ class GitlabStatus(msgspec.Struct, kw_only=True):
 
 
 async def read_health(store: Store, name: str, source: Source, state: State) -> GitlabStatus:
-    stored, tally = await checks.read(store, name), received.tally(state, name)
+    stored, tally = await checks.read(store, name), seen_events.tally(state, name)
     rounds = [outcome.round for outcome in stored.outcomes.values() if outcome.round]
     newest = max(rounds, key=lambda one: one.ended_ms, default=None)
     jobs = newest.jobs if newest else _JOBS_OF_EVERY_SOURCE

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from relay.admin.gaps import RoutingGap
-from relay.admin.status import Problem, Status
-from relay.admin.wording import count
 from relay.events.times import now_ms, parse_ms
+from relay.status.gaps import RoutingGap
+from relay.status.read import Problem, Status
+from relay.status.wording import count
 
 _HARM_SHOWN_MS = 86_400_000
 """The counts of lost and damaged events stay for good, but as a problem they pass after a day."""

@@ -5,15 +5,18 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from relay.admin import balance
-from relay.admin.errors import BadRequestError, ConflictError
-from relay.admin.wording import count
 from relay.config.errors import did_you_mean
+from relay.errors import BadRequestError, ConflictError
 from relay.events.times import now_ms, rfc3339
-from relay.store import Store, backlog, books, continuity, keys, misses, registry, write_offs
-from relay.store.registry import Report
-from relay.store.state import State, read_shards
-from relay.store.write_offs import WriteOff
+from relay.status import balance
+from relay.status.wording import count
+from relay.store import Store
+from relay.store.core import keys, processes
+from relay.store.core.counters import State, read_shards
+from relay.store.core.processes import Report
+from relay.store.ledger import data_loss, equations, missed_periods, write_offs
+from relay.store.ledger.write_offs import WriteOff
+from relay.store.queues import outbox
 
 
 class Loss(NamedTuple):
@@ -27,12 +30,12 @@ class Loss(NamedTuple):
 async def open_losses(store: Store) -> dict[str, Loss]:
     """By the name that `relay write-off` takes."""
     await store.find_shards()
-    reports, shards = await registry.reports(store), await read_shards(store)
+    reports, shards = await processes.reports(store), await read_shards(store)
     state = State.sum(shards)
     found = {
         **{f"spool:{r.name}": _spool(store, r) for r in reports if not r.alive and r.may_hold_events},
         "balance": _remainders(store, shards, reports),
-        "redis": _gaps(store, await continuity.gaps(store)),
+        "redis": _gaps(store, await data_loss.gaps(store)),
         "damage": _damage(store, state),
         **{f"missed:{name}": _missed(store, state, name) for name in _that_missed_events(state)},
     }
@@ -43,7 +46,7 @@ async def find(store: Store, what: str) -> Loss:
     losses = await open_losses(store)
     if what in losses:
         return losses[what]
-    if any(report.alive and what == f"spool:{report.name}" for report in await registry.reports(store)):
+    if any(report.alive and what == f"spool:{report.name}" for report in await processes.reports(store)):
         raise ConflictError(f"{what.removeprefix('spool:')} is alive, and drains its spool itself")
     raise BadRequestError(f"there is no open loss '{what}'{did_you_mean(what, losses)}")
 
@@ -59,7 +62,7 @@ async def write_off(store: Store, what: str, loss: Loss, *, by: str, reason: str
 def _spool(store: Store, report: Report) -> Loss:
     async def settle() -> None:
         # Only one of two operators removes the report. Should the disk come back, its events are copies.
-        if await registry.write(store, "processes", "HDEL", report.name):
+        if await processes.write(store, "processes", "HDEL", report.name):
             move = store.move(0)
             for lane, held in report.spool.items():
                 move.count(f"spool_lost:{lane}", held.count)
@@ -82,35 +85,35 @@ def _remainders(store: Store, shards: Sequence[State], reports: Sequence[Report]
     totals: Counter[str] = Counter()
     changes: list[Counter[str]] = [Counter() for _ in shards]
     for state, own in zip(shards, changes, strict=True):
-        if books.to_carry(state):
+        if equations.to_carry(state):
             continue
-        for name in books.sources(state):
-            remainder = books.source_remainder(state, name)
+        for name in equations.sources(state):
+            remainder = equations.source_remainder(state, name)
             own[f"carried_in:{name}"] -= remainder
             totals[name] += remainder
-        for name in books.destinations(state):
-            remainder = books.destination_remainder(state, name)
+        for name in equations.destinations(state):
+            remainder = equations.destination_remainder(state, name)
             own[f"lost:{keys.outbox(name)}" if remainder > 0 else f"carried:{name}"] += abs(remainder)
             totals[name] += remainder
     state = State.sum(shards)
-    for name in books.destinations(state):
+    for name in equations.destinations(state):
         missing = balance.unreported(state, reports, name)
         changes[0].update({f"spool_lost:{keys.outbox(name)}": missing, f"spool_missing:{name}": -missing})
         totals[name] += missing
 
     async def settle() -> None:
         for shard, own in enumerate(changes):
-            if any(own.values()) and not await books.book(store, shard, shards[shard], own):
+            if any(own.values()) and not await equations.book(store, shard, shards[shard], own):
                 raise ConflictError("the balance has changed meanwhile: run this again")
 
     text = ", ".join(f"a remainder of {n:,} at {name}" for name, n in sorted(totals.items()) if n)
     return Loss(text, settle, sum(map(abs, totals.values())))
 
 
-def _gaps(store: Store, gaps: Sequence[continuity.Gap]) -> Loss:
-    spans = [f"from {rfc3339(gap.from_ms)} to {rfc3339(gap.until_ms)}" for gap in continuity.merged(gaps)]
+def _gaps(store: Store, gaps: Sequence[data_loss.Gap]) -> Loss:
+    spans = [f"from {rfc3339(gap.from_ms)} to {rfc3339(gap.until_ms)}" for gap in data_loss.merged(gaps)]
     text = f"what was written to Redis {', and '.join(spans)}" if gaps else ""
-    return Loss(text, partial(continuity.forget, store, gaps))
+    return Loss(text, partial(data_loss.forget, store, gaps))
 
 
 def harmed_ms(state: State) -> int:
@@ -145,17 +148,19 @@ def _damage(store: Store, state: State) -> Loss:
 
 
 def _that_missed_events(state: State) -> list[str]:
-    return sorted(state.names("skipped_from_ms").union(miss.destination for miss in misses.noted(state)))
+    return sorted(
+        state.names("skipped_from_ms").union(miss.destination for miss in missed_periods.noted(state))
+    )
 
 
 def _missed(store: Store, state: State, name: str) -> Loss:
-    own = [miss for miss in misses.noted(state) if miss.destination == name]
+    own = [miss for miss in missed_periods.noted(state) if miss.destination == name]
     skipped = state.get("skipped_from_ms", name), state.get("skipped_until_ms", name)
     times = [*filter(None, skipped), *(time for miss in own for time in (miss.from_ms, miss.until_ms))]
 
     async def settle() -> None:
-        await backlog.forget_skipped(store, name, *skipped)
+        await outbox.forget_skipped(store, name, *skipped)
         for miss in own:
-            await misses.forget(store, miss)
+            await missed_periods.forget(store, miss)
 
     return Loss(f"what {name} missed from {rfc3339(min(times))} to {rfc3339(max(times))}", settle)

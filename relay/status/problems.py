@@ -3,11 +3,12 @@
 import asyncio
 from collections.abc import Iterator
 
-from relay.admin import discrepancies
-from relay.admin.status import DestinationStatus, Problem, ProcessStatus, Status, read_status
-from relay.admin.wording import count, duration
 from relay.events.times import parse_ms
-from relay.store import Store, server
+from relay.status import loss_problems
+from relay.status.read import DestinationStatus, Problem, ProcessStatus, Status, read_status
+from relay.status.wording import count, duration
+from relay.store import Store
+from relay.store.core import server_checks
 
 _INBOX_LATE_SECONDS = 30
 _BACKLOG_LATE_SECONDS = 900
@@ -30,7 +31,7 @@ _REFUSAL_ADVICE = {
 async def diagnose(store: Store, refusal: str | None = None) -> Status:
     """The status with its problems, the worst first. `refusal` is why the caller could not load the file."""
     status, unwritable, hazards = await asyncio.gather(
-        read_status(store), server.why_unwritable(store), server.review(store)
+        read_status(store), server_checks.why_unwritable(store), server_checks.review(store)
     )
     status.unwritable = unwritable
     status.unsafe_settings = [hazard.text for hazard in hazards if hazard.effect != "unchecked"]
@@ -40,7 +41,7 @@ async def diagnose(store: Store, refusal: str | None = None) -> Status:
         *(problem for process in status.processes for problem in _of_a_process(process)),
         *(p for name, one in status.destinations.items() for p in _of_a_destination(name, one, status)),
         *_of_refusals(status),
-        *discrepancies.find(status),
+        *loss_problems.find(status),
         *_of_notices(status),
         *_of_settings(status, refusal),
     ]

@@ -1,45 +1,33 @@
 """How the whole relay stands, from the counters and the processes' reports in Redis.
 
-The types are in `status_types.py`, and can be imported from here too.
+The types are in `types.py`, and can be imported from here too.
 """
 
 from collections.abc import Mapping, Sequence
 
-from relay.admin import gaps, gitlab_health, losses
-from relay.admin.balance import read_balance
-from relay.admin.route_counts import route_counts
-from relay.admin.status_types import DestinationState as DestinationState
-from relay.admin.status_types import DestinationStatus as DestinationStatus
-from relay.admin.status_types import HistoryStatus as HistoryStatus
-from relay.admin.status_types import InboxStatus as InboxStatus
-from relay.admin.status_types import MemoryStatus as MemoryStatus
-from relay.admin.status_types import Problem as Problem
-from relay.admin.status_types import ProcessStatus as ProcessStatus
-from relay.admin.status_types import Refusals as Refusals
-from relay.admin.status_types import SealStatus as SealStatus
-from relay.admin.status_types import SourceStatus as SourceStatus
-from relay.admin.status_types import SpoolStatus as SpoolStatus
-from relay.admin.status_types import Status as Status
 from relay.events.times import now_ms, rfc3339
-from relay.routing import agreement
-from relay.store import (
-    Store,
-    actions,
-    backlog,
-    books,
-    caveats,
-    forecast,
-    keys,
-    matches,
-    registry,
-    renames,
-    seals,
-    strikes,
-    upkeep,
-    write_offs,
-)
-from relay.store.registry import Health, Report
-from relay.store.state import State, read_shards
+from relay.routing import route_drift
+from relay.status import gaps, gitlab_health, losses
+from relay.status.balance import read_balance
+from relay.status.route_counts import route_counts
+from relay.status.types import DestinationState as DestinationState
+from relay.status.types import DestinationStatus as DestinationStatus
+from relay.status.types import HistoryStatus as HistoryStatus
+from relay.status.types import InboxStatus as InboxStatus
+from relay.status.types import MemoryStatus as MemoryStatus
+from relay.status.types import Problem as Problem
+from relay.status.types import ProcessStatus as ProcessStatus
+from relay.status.types import Refusals as Refusals
+from relay.status.types import SealStatus as SealStatus
+from relay.status.types import SourceStatus as SourceStatus
+from relay.status.types import SpoolStatus as SpoolStatus
+from relay.status.types import Status as Status
+from relay.store import Store, seals
+from relay.store.core import keys, processes
+from relay.store.core.counters import State, read_shards
+from relay.store.core.processes import Health, Report
+from relay.store.ledger import actions, equations, forecast, match_counts, write_offs
+from relay.store.queues import caveats, maintenance, outbox, poison_entries, renames
 
 _ACTIONS = 10
 _WORST_LAST = ("healthy", "retrying", "misconfigured")
@@ -52,10 +40,10 @@ def worst_health(reports: Sequence[Report], destination: str) -> Health | None:
 
 
 async def read_status(store: Store) -> Status:
-    memories = await upkeep.refresh_budget(store)
-    reports, shards = await registry.reports(store), await read_shards(store)
-    state, differences = State.sum(shards), agreement.differences(reports)
-    paused, refused = await registry.paused(store), await registry.refused(store)
+    memories = await maintenance.refresh_budget(store)
+    reports, shards = await processes.reports(store), await read_shards(store)
+    state, differences = State.sum(shards), route_drift.differences(reports)
+    paused, refused = await processes.paused(store), await processes.refused(store)
     others = state.holding().union(
         *(report.destinations for report in reports if report.alive),
         (keys.destination_of(lane) for report in reports for lane in report.spool if lane != keys.INBOX),
@@ -71,16 +59,18 @@ async def read_status(store: Store) -> Status:
     archives = [name for name, one in destinations.items() if one.type in ("archive", "s3")]
     for name, seal in (await seals.states(store, archives)).items():
         destinations[name].seal = _seal(seal)
-    sources = dict.fromkeys([*store.config.sources, *sorted(books.sources(state))])
+    sources = dict.fromkeys([*store.config.sources, *sorted(equations.sources(state))])
     return Status(
         at=rfc3339(now_ms()),
         destinations=destinations,
         sources={name: await _source(store, name, state) for name in sources},
         routes=route_counts(store.config.routes, state),
-        routes_since=_time(matches.since_ms(state)),
-        routes_uncounted=matches.uncounted(state),
+        routes_since=_time(match_counts.since_ms(state)),
+        routes_uncounted=match_counts.uncounted(state),
         refused={reason: Refusals(n, rfc3339(last_ms)) for reason, (n, last_ms) in sorted(refused.items())},
-        inbox=InboxStatus(*await _waiting(store, keys.INBOX, state, reports), await strikes.parked(store)),
+        inbox=InboxStatus(
+            *await _waiting(store, keys.INBOX, state, reports), await poison_entries.parked(store)
+        ),
         processes=[_process(report) for report in reports],
         memory=MemoryStatus(
             limit=store.budget.total,
@@ -91,8 +81,8 @@ async def read_status(store: Store) -> Status:
         ),
         history=HistoryStatus(
             state.get("events", keys.HISTORY),
-            _time(await upkeep.history_start_ms(store)),
-            _time(await upkeep.history_whole_since_ms(store)),
+            _time(await maintenance.history_start_ms(store)),
+            _time(await maintenance.history_whole_since_ms(store)),
         ),
         shards=len(store.shards),
         lost=state.get("lost"),
@@ -148,7 +138,7 @@ async def _waiting(
     """How much of a lane is in Redis and how much in spools, and the age of the oldest in seconds."""
     in_redis = state.get("events", lane)
     spools = [report.spool[lane] for report in reports if lane in report.spool]
-    times = [await backlog.oldest_ms(store, lane) if in_redis else None, *(s.oldest_ms for s in spools)]
+    times = [await outbox.oldest_ms(store, lane) if in_redis else None, *(s.oldest_ms for s in spools)]
     now = now_ms()
     return in_redis, sum(s.count for s in spools), max(now - min(filter(None, times), default=now), 0) / 1000
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import msgspec
 
 from relay.config.schema import Route
-from relay.store import matches
-from relay.store.state import State
+from relay.store.core.counters import State
+from relay.store.ledger import match_counts
 
 
 class RouteStatus(msgspec.Struct, kw_only=True):
@@ -22,9 +22,12 @@ def route_counts(routes: Sequence[Route], state: State) -> list[RouteStatus]:
     """Those of the file in its order, then the removed and renamed ones under their old names."""
     configured = [
         RouteStatus(
-            name=matches.name_of(one), to=list(one.to), matched=matches.of_route(state, one), configured=True
+            name=match_counts.name_of(one),
+            to=list(one.to),
+            matched=match_counts.of_route(state, one),
+            configured=True,
         )
         for one in routes
     ]
-    removed = sorted(matches.of_removed(state, routes).items())
+    removed = sorted(match_counts.of_removed(state, routes).items())
     return configured + [RouteStatus(name=name, to=[], matched=n, configured=False) for name, n in removed]

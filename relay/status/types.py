@@ -4,14 +4,14 @@ from typing import Literal
 
 import msgspec
 
-from relay.admin import gaps
-from relay.admin.balance import Balance
-from relay.admin.gitlab_health import GitlabStatus
-from relay.admin.route_counts import RouteStatus
 from relay.notices import Notice
-from relay.store.actions import Action
-from relay.store.caveats import Caveat
-from relay.store.write_offs import WriteOff
+from relay.status import gaps
+from relay.status.balance import Balance
+from relay.status.gitlab_health import GitlabStatus
+from relay.status.route_counts import RouteStatus
+from relay.store.ledger.actions import Action
+from relay.store.ledger.write_offs import WriteOff
+from relay.store.queues.caveats import Caveat
 
 DestinationState = Literal["healthy", "retrying", "misconfigured", "paused", "removed", "unserved"]
 """`unserved`: it is configured, but no live worker runs it."""

@@ -1,6 +1,6 @@
 """Amounts and actions as people read them."""
 
-from relay.store.actions import Action
+from relay.store.ledger.actions import Action
 
 _UNITS = ((86400, "d"), (3600, "h"), (60, "m"), (1, "s"))
 

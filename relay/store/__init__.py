@@ -10,9 +10,9 @@ Keys start with `<prefix>:v1:`. Those of one shard share a hash tag:
     receipts:NAME:RUN       string   what became of the events of one run at one destination, and when
     receipts                zset     the receipt keys, by their last write
     marks, marks:old        hash     fingerprint -> who saw it first, and when
-    state                   hash     sizes of the streams, and counters (`books.py`); only integers
-    stamps, gaps            hash     how far Redis had got, and where it has fallen back (`witness.py`)
-    received:SOURCE         zset     the saved events that a source with `api` has had (`received.py`)
+    state                   hash     sizes of the streams, and counters (`equations.py`); only integers
+    stamps, gaps            hash     how far Redis had got, and where it has fallen back (`write_stamps.py`)
+    received:SOURCE         zset     the saved events that a source with `api` has had (`seen_events.py`)
     polling:SOURCE          hash     with the string `poller:SOURCE`, in the first shard (`polling.py`)
     damaged                 stream   entries that could not be read, as they were
 
@@ -24,7 +24,7 @@ A reader holds a lease on each entry that it has taken, and renews it. Any reade
 whose lease has run out. Since finished entries are deleted, a lost group is simply recreated at 0.
 """
 
-from relay.store.link import StoreError
-from relay.store.store import Store
+from relay.store.core.client import StoreError
+from relay.store.core.store import Store
 
 __all__ = ["Store", "StoreError"]

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import msgspec
 
 from relay.events import Event
-from relay.store import keys, packs, registry
-from relay.store.link import Argument, Script
-from relay.store.store import Store
+from relay.store.core import keys, packs, processes
+from relay.store.core.client import Argument, Script
+from relay.store.core.store import Store
 
 MOST_WAITING = 100_000
 """Lines, at about 300 bytes each. They are outside queue.max_memory."""
@@ -88,7 +88,7 @@ class SharedSeal:
         )
 
     async def enrol(self, destination: str) -> None:
-        await registry.write(self._store, "seals", "HSET", destination, self.id)
+        await processes.write(self._store, "seals", "HSET", destination, self.id)
 
     async def begin(self, line: str) -> bool:
         """False if too many lines wait."""
@@ -111,15 +111,15 @@ class SharedSeal:
 
     async def set_loss(self, loss: Loss | None) -> None:
         if loss is None:
-            await registry.write(self._store, self._name, "HDEL", "loss")
+            await processes.write(self._store, self._name, "HDEL", "loss")
         else:
-            await registry.write(self._store, self._name, "HSET", "loss", msgspec.json.encode(loss))
+            await processes.write(self._store, self._name, "HSET", "loss", msgspec.json.encode(loss))
 
     async def set_stranger(self, head: Head) -> None:
-        await registry.write(self._store, self._name, "HSET", "stranger", msgspec.json.encode(head))
+        await processes.write(self._store, self._name, "HSET", "stranger", msgspec.json.encode(head))
 
     async def forget_restored(self) -> None:
-        await registry.write(self._store, self._name, "HDEL", "restored")
+        await processes.write(self._store, self._name, "HDEL", "restored")
 
     async def take_turn(self, holder: str, seconds: float) -> bool:
         return bool(await self._store.link.run(_TAKE_TURN, [self._turn], [holder, int(seconds * 1000)]))
@@ -149,7 +149,7 @@ async def states(store: Store, destinations: Collection[str]) -> dict[str, SealS
 
 async def withdraw(store: Store, destination: str) -> None:
     """Status stops showing a seal for it. The head stays remembered, for a seal that comes back."""
-    await registry.write(store, "seals", "HDEL", destination)
+    await processes.write(store, "seals", "HDEL", destination)
 
 
 async def queue_head(store: Store, destination: str, event: Event) -> None:

@@ -1,7 +1,7 @@
 import pytest
 
 from relay import logs
-from tests.admin.stage import Stage
+from tests.harness.stage import Stage
 
 
 @pytest.fixture(autouse=True)

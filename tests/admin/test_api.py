@@ -2,8 +2,8 @@ import contextlib
 import http.client
 import json
 
-from relay.store import misses
-from tests.admin.commands import lines, rejects_poison, status, wait_for
+from relay.store.ledger import missed_periods
+from tests.harness.commands import lines, rejects_poison, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import ADMIN_TOKEN, TOKEN, to_http
 from tests.harness.waiting import until
@@ -39,10 +39,10 @@ def test_the_api_needs_the_current_admin_token_and_is_off_without_one(make_relay
     assert page.status == 200 and "default-src 'none'" in page.headers["Content-Security-Policy"]
 
     address = {"listen": relay.config["admin"]["listen"]}
-    relay.configure(admin=address | {"token": "the-next-admin-token"})
+    relay.process.load_config(admin=address | {"token": "the-next-admin-token"})
     until(lambda: relay.admin("GET", "/api/status", token="the-next-admin-token").status == 200)
     assert relay.admin("GET", "/api/status").status == 401
-    relay.configure(admin=address)
+    relay.process.load_config(admin=address)
     until(lambda: relay.admin("GET", "/", token=None).status == 404)
     assert "set admin.token" in relay.admin("GET", "/api/status", token=None).json()["error"]
     assert [relay.admin("GET", path, token=None).status for path in ("/healthz", "/metrics")] == [200, 200]
@@ -104,7 +104,7 @@ def test_the_api_moves_a_backlog_fills_a_gap_and_writes_a_loss_off(make_stage, r
 
     async def note(store):
         move = store.move(0)
-        misses.note(move, misses.Miss("lake", received_ms, received_ms, "gitlab", "prod", 3))
+        missed_periods.note(move, missed_periods.Miss("lake", received_ms, received_ms, "gitlab", "prod", 3))
         await move.commit()
 
     stage.do(note)

@@ -2,9 +2,10 @@ import json
 
 import pytest
 
-from relay.store import aof, embedded
+from relay.embedded import aof
+from relay.embedded import server as embedded
 from tests.admin.browser import MARKUP, address, chromium, cut_off, expect, press, sign_in, watched_page
-from tests.admin.commands import rejects_poison
+from tests.harness.commands import rejects_poison
 from tests.harness.events import event, ids
 from tests.harness.relay import ADMIN_TOKEN, to_http
 from tests.harness.waiting import until

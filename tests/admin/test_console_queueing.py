@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import pytest
 
 from tests.admin.browser import chromium, expect, sign_in, watched_page
-from tests.admin.stage import Stage
 from tests.harness.events import event, events
 from tests.harness.relay import Relay
 from tests.harness.servers import RedisServer
+from tests.harness.stage import Stage
 
 pytestmark = pytest.mark.long
 

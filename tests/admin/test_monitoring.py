@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from ruamel.yaml import YAML
 
-from tests.admin.commands import rejects_poison, run, wait_for
+from tests.harness.commands import rejects_poison, run, wait_for
 from tests.harness.events import event, events
 from tests.harness.relay import TOKEN, to_http
 from tests.harness.tools import program

@@ -10,7 +10,7 @@ import msgspec
 
 from relay.events import Event
 from relay.events.times import now_ms
-from relay.store import packs
+from relay.store.core import packs
 from tests.harness.relay import environment
 
 _SIGNALS_AT = """
@@ -35,8 +35,8 @@ main()
 
 @contextlib.contextmanager
 def signalling_at(relay, function, number, *arguments, call=1, pid=0, prefix=()):
-    """A command that signals `pid`, or itself, as it calls `function` in `relay.store.backup` that time."""
-    words = [f"relay.store.backup.{function}", call, pid, int(number), *arguments, "-c", relay.path]
+    """A command that signals `pid`, or itself, as it calls `function` in `relay.backup` that time."""
+    words = [f"relay.backup.{function}", call, pid, int(number), *arguments, "-c", relay.path]
     command = [*prefix, sys.executable, "-c", _SIGNALS_AT, *map(str, words)]
     with subprocess.Popen(
         command, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True

@@ -5,10 +5,10 @@ import signal
 
 import pytest
 
-from tests.admin.commands import lines
 from tests.backup.files import backup_of, packed, signalling_at
 from tests.backup.test_story import noisy
 from tests.faults.disks import SmallDisk
+from tests.harness.commands import lines
 from tests.harness.events import events, ids
 from tests.harness.relay import to_http
 from tests.harness.waiting import until

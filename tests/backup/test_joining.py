@@ -8,18 +8,21 @@ import shutil
 import pytest
 import redis
 
+from relay.backup import BackupError, create, restore_plan, session, staging
+from relay.backup.file import Backup
+from relay.backup.spool_files import Pinned
 from relay.config.load import Needs
-from relay.configure import load_config
 from relay.events.times import now_ms
-from relay.store import keys, packs, received, seals, upkeep
-from relay.store.backup import BackupError, planning, session, staging, taking
-from relay.store.backup.file import Backup
-from relay.store.backup.spooled import Pinned
-from relay.store.origins import Origin
-from relay.store.spool import Spool
-from relay.store.state import read_state
-from tests.admin.commands import run
+from relay.process.load_config import load_config
+from relay.spool import Spool
+from relay.store import seals
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
+from relay.store.gitlab import seen_events
+from relay.store.gitlab.origins import Origin
+from relay.store.queues import maintenance
 from tests.backup.files import backup_of, packed, value
+from tests.harness.commands import run
 from tests.harness.events import event, events
 from tests.harness.relay import to_http
 from tests.seal.chains import chain_of, deliver, extend
@@ -37,13 +40,13 @@ async def restore(opened, path, *records, **head):
     if records:
         path.write_bytes(backup_of(*records, **head))
     with contextlib.closing(Backup(path)) as backup:
-        plan = await planning.make_plan(opened, backup)
+        plan = await restore_plan.make_plan(opened, backup)
         await staging.restore(opened.store, plan)
     return plan
 
 
 async def take(opened, path):
-    return await taking.take(opened, path, lambda _: contextlib.nullcontext(), replace=False)
+    return await create.take(opened, path, lambda _: contextlib.nullcontext(), replace=False)
 
 
 def entry(lane, entry_id, items):
@@ -72,7 +75,7 @@ async def test_the_oldest_history_gives_way_and_is_not_taken_for_whole(opened, t
     kept = await opened.store.page(0, "history", "-", "+", 20)
     assert 0.5 < plan.history_share < 1 and 6 <= len(kept) < 12
     assert [one.id for one in kept] == [one[-1] for one in noisy[-len(kept) :]]
-    assert await upkeep.history_whole_since_ms(opened.store) > noisy[-len(kept) - 1][2]
+    assert await maintenance.history_whole_since_ms(opened.store) > noisy[-len(kept) - 1][2]
 
 
 async def test_counters_add_up_but_a_purge_in_the_backup_purges_nothing_here(opened, tmp_path):
@@ -138,11 +141,11 @@ def test_a_restore_names_the_time_that_polling_will_not_read(make_relay, tmp_pat
 
 
 async def test_a_fetched_event_that_was_being_routed_is_not_its_own_repeat(opened, tmp_path):
-    store, copies = opened.store, [received.Copy(received.name_of("7", 32))]
+    store, copies = opened.store, [seen_events.Copy(seen_events.name_of("7", 32))]
 
     async def claim():
         last = (await store.page(0, keys.INBOX, "-", "+", 1, backwards=True))[0]
-        return await received.claim(store, 0, last, "gitlab", Origin.FETCHED, copies)
+        return await seen_events.claim(store, 0, last, "gitlab", Origin.FETCHED, copies)
 
     await store.admit(0, keys.INBOX, [packs.Entry(*packed(events(1)))])
     await claim()
@@ -189,7 +192,7 @@ async def test_a_pack_that_leaves_the_spool_around_the_moment_is_saved_once(open
 
     monkeypatch.setattr(Pinned, "pin", drain_then_pin)
     with server:
-        contents = (await taking.take(opened, tmp_path / "b", drain_the_second, replace=False)).contents
+        contents = (await create.take(opened, tmp_path / "b", drain_the_second, replace=False)).contents
     assert (contents.stored[lane], contents.spooled[lane]) == (4, 4)
 
 

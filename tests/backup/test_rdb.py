@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from relay.store.backup import BackupError, rdb
+from relay.backup import BackupError, rdb
 
 NUMBERS = [0, 127, 128, -1, 4095, -4096, 4096, 2**15, -(2**15), 2**23, -(2**31), 2**31, 2**63 - 1, -(2**63)]
 # Around each size at which the encoding of a string, or of the length behind it, changes.

@@ -9,18 +9,19 @@ import subprocess
 
 import pytest
 
-from relay.cli.invocation import open_store
-from relay.configure import load_config
-from relay.store import embedded, server
-from tests.admin.commands import fates, lines, rejects_poison, run, status, wait_for
+from relay.cli.context import open_store
+from relay.embedded import server as embedded
+from relay.process.load_config import load_config
+from relay.store.core import server_checks
 from tests.backup.files import killed_at
 from tests.faults.disks import SmallDisk, kill_with_its_server
 from tests.faults.sender import Sender
+from tests.harness.commands import fates, lines, rejects_poison, run, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import ADMIN_TOKEN, COMMAND, FAST, TOKEN, environment, to_http
 from tests.harness.waiting import until
 from tests.seal.vaults import Vault, events_in
-from tests.truth.reading import books, problems, wait_for_books, wait_for_problem, wait_until_well
+from tests.status.reading import books, problems, wait_for_books, wait_for_problem, wait_until_well
 
 SMALL = {"max_memory": "256KiB", "lease": "1s"}
 
@@ -126,7 +127,7 @@ def test_under_load_no_event_is_refused_or_lost_even_while_the_spool_drains(
     lose_the_disk(relay)
     siem.stop()
 
-    relay.configure(queue=SMALL | {"max_memory": "4MiB"})
+    relay.process.load_config(queue=SMALL | {"max_memory": "4MiB"})
     relay.start()
     sender = LaterSender([relay.port], seed=2, rate=100)
     try:
@@ -259,6 +260,6 @@ async def test_the_reader_of_a_snapshot_is_not_taken_for_a_replica(make_relay, r
             async with asyncio.timeout(10):
                 while not (await store.link.ask("", "INFO", "replication"))["connected_slaves"]:
                     await asyncio.sleep(0.01)
-            assert await server.hazards(store) == []
+            assert await server_checks.hazards(store) == []
     finally:
         await store.close()

@@ -7,13 +7,13 @@ from msgspec.structs import replace
 
 from relay.cli.samples import sample_events
 from relay.config import Redact
-from relay.configure import load_config
-from relay.destinations.slack_cards import card_of
-from relay.destinations.slack_messages import compose
+from relay.destinations.slack.cards import card_of
+from relay.destinations.slack.messages import compose
 from relay.formats import Redactor
+from relay.process.load_config import load_config
+from relay.routing.fan_out import Opened
 from relay.routing.rules import Rules
-from relay.routing.sorting import Opened
-from relay.store.packs import Body, pack_bodies
+from relay.store.core.packs import Body, pack_bodies
 from tests.formats.readers import formatted
 from tests.formats.samples import event, event_of
 from tests.harness.events import event as event_fields

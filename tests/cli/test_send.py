@@ -3,10 +3,10 @@ import socket
 
 import pytest
 
-from relay.cli.addresses import ingress_url
+from relay.cli.options.addresses import ingress_url
 from relay.config.values import parse_address
-from tests.admin.commands import in_background, rejects_poison, run, status, wait_for
 from tests.faults.doors import start_on
+from tests.harness.commands import in_background, rejects_poison, run, status, wait_for
 from tests.harness.events import event
 from tests.harness.relay import TOKEN, to_http
 from tests.harness.waiting import free_port, until

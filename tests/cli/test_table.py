@@ -13,13 +13,13 @@ import unicodedata
 
 import pytest
 
-from relay.admin.views import HistoryView, LetterView
 from relay.cli import dead, history
-from relay.cli.rows import Rows
-from tests.admin.commands import lines, run
-from tests.admin.stage import stored
+from relay.cli.output.table import Rows
+from relay.search.views import HistoryView, LetterView
+from tests.harness.commands import lines, run
 from tests.harness.events import event
 from tests.harness.relay import COMMAND, environment
+from tests.harness.stage import stored
 from tests.harness.waiting import until
 
 UUID = "3f2a9c1b-77d0-4c55-9e1a-0b6d5a4c3e21"
@@ -89,7 +89,7 @@ def test_no_row_is_wider_than_the_terminal_and_each_names_its_event(
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     shown = views(kind, ITEMS)
     for width in (*range(40, 141), 200, 500):
-        monkeypatch.setattr("relay.cli.rows.terminal_width", lambda width=width: width)
+        monkeypatch.setattr("relay.cli.output.table.terminal_width", lambda width=width: width)
         table = Rows(columns, as_json=False)
         for group in [[view] for view in shown] if one_by_one else [shown]:
             table.print(group, more_to_come=one_by_one)

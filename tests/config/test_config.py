@@ -3,7 +3,7 @@ import pytest
 from relay import secrets
 from relay.config import ConfigError
 from relay.config.load import Needs
-from relay.configure import load_config
+from relay.process.load_config import load_config
 
 BASE = """\
 sources:

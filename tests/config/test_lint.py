@@ -10,11 +10,11 @@ from relay import secrets
 from relay.cli import main
 from relay.config import ConfigError
 from relay.config.load import Needs
-from relay.configure import load_config
+from relay.process.load_config import load_config
 from relay.routing.rules import Rules
 from relay.seal import keys
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 BASE = """\
 sources:
   gitlab:

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from relay.config import ConfigError
-from relay.configure import load_config
+from relay.process.load_config import load_config
 
 FILE = """\
 listen: "127.0.0.1:18080"

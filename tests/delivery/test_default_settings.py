@@ -8,9 +8,9 @@ from collections import Counter
 
 import pytest
 
-from tests.admin.commands import lines, status
 from tests.faults.ledger import dead_letters
 from tests.faults.receivers import REPLY, WAYS, fail
+from tests.harness.commands import lines, status
 from tests.harness.events import event
 from tests.harness.waiting import until
 

@@ -4,10 +4,11 @@ import asyncio
 
 import pytest
 
-from relay.store import doubts, packs
-from relay.store.packs import Entry
-from tests.admin.commands import lines, rejects_poison, status, wait_for
+from relay.store.core import packs
+from relay.store.core.packs import Entry
+from relay.store.queues import retry_state
 from tests.faults.ledger import dead_letters
+from tests.harness.commands import lines, rejects_poison, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
 from tests.harness.waiting import until
@@ -18,10 +19,10 @@ STORED = bytes.fromhex(
 
 
 def test_stored_doubts_open_and_unreadable_ones_are_passed_over():
-    doubt = doubts.Doubt("retry", "", "HTTP 500", "no", 1_800_000_000_000, 2, 1, None)
-    assert doubts.open_doubts(Entry(1, 0, 1, b"", STORED)) == [doubt]
+    doubt = retry_state.Doubt("retry", "", "HTTP 500", "no", 1_800_000_000_000, 2, 1, None)
+    assert retry_state.open_doubts(Entry(1, 0, 1, b"", STORED)) == [doubt]
     for other in (STORED[:-1], packs.pack_value("text"), packs.pack_value([doubt, doubt])):
-        assert doubts.open_doubts(Entry(1, 0, 1, b"", other)) == []
+        assert retry_state.open_doubts(Entry(1, 0, 1, b"", other)) == []
 
 
 @pytest.mark.long
@@ -32,7 +33,7 @@ def test_a_restart_on_a_quiet_day_does_not_lose_the_evidence(make_relay, make_re
     relay.send([item for n in range(5) for item in (*good[8 * n : 8 * n + 8], bad[n])])
     wait_for(relay, "out", delivered=40, suspects=5)
     relay.kill()
-    relay.configure(destinations={"out": to_http(receiver)})
+    relay.process.load_config(destinations={"out": to_http(receiver)})
     relay.start()
     wait_for(relay, "out", dead=5, backlog=0, state="healthy")
     assert ids(receiver.events) == ids(good)
@@ -107,7 +108,7 @@ def test_a_reload_lets_a_long_send_finish_and_does_not_wait_for_it(make_relay, m
     )
     relay.send(first := event())
     until(lambda: old.requests)
-    relay.configure(destinations={"out": to_http(new)})
+    relay.process.load_config(destinations={"out": to_http(new)})
     relay.wait_for_log("reloaded")
     relay.send(second := event())
     wait_for(relay, "out", delivered=2, backlog=0)

@@ -2,7 +2,7 @@ import subprocess
 
 import pytest
 
-from relay.store.embedded import find_binary
+from relay.embedded.server import find_binary
 from tests.deploy.shipped import make_secrets
 from tests.harness.relay import environment
 from tests.harness.waiting import is_listening, until

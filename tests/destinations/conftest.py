@@ -5,7 +5,7 @@ import os
 import pytest
 
 from relay import destinations
-from relay.configure import load_config
+from relay.process.load_config import load_config
 from tests.destinations.standins import CHATS, STAND_INS
 
 _names = (f"out-{n}" for n in itertools.count())

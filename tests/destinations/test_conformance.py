@@ -11,11 +11,11 @@ import pytest
 from confluent_kafka import KafkaError
 
 from relay import destinations
-from tests.admin.commands import status
 from tests.destinations.calls import aged
 from tests.destinations.standins import CHATS, STAND_INS
 from tests.destinations.standins.base import DAY, HOUR, POISON, millis, now
 from tests.faults.receivers import REPLY, WAYS, fail
+from tests.harness.commands import status
 from tests.harness.events import ids
 from tests.harness.relay import FAST
 from tests.harness.waiting import until

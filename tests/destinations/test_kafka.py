@@ -8,8 +8,8 @@ import pytest
 from confluent_kafka import KafkaError, KafkaException
 
 from relay.config import ConfigError
-from relay.destinations.kafka_producer import Writer, find_topic
-from relay.destinations.kafka_settings import KafkaSettings
+from relay.destinations.kafka.producer import Writer, find_topic
+from relay.destinations.kafka.settings import KafkaSettings
 from relay.destinations.outcomes import Sign
 from tests.destinations.calls import aged, outcomes, probe, received, send
 from tests.destinations.certificates import Certificates
@@ -30,7 +30,7 @@ def kafka(make_stand_in):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr("relay.destinations.kafka_producer._STALLED_SECONDS", 0.5)
+    monkeypatch.setattr("relay.destinations.kafka.producer._STALLED_SECONDS", 0.5)
 
 
 @pytest.fixture
@@ -315,7 +315,7 @@ async def test_a_producer_that_has_failed_before_its_first_record_still_names_th
         with pytest.raises(KafkaException, match="_FATAL"):
             until(lambda: producer.produce(TOPIC, b"{}"))
 
-    monkeypatch.setattr("relay.destinations.kafka_producer.find_topic", until_it_has_failed)
+    monkeypatch.setattr("relay.destinations.kafka.producer.find_topic", until_it_has_failed)
     kafka.cluster.fail(INIT_PRODUCER_ID, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
     result = await only(build(kafka))
     assert result.outcome == "misconfigured" and "idempotent: false" in result.advice, result

@@ -1,9 +1,9 @@
 import pytest
 
-from relay.admin.preview import _render
-from tests.admin.stage import stored
+from relay.search.preview import _render
 from tests.destinations.standins import CHATS, STAND_INS
 from tests.harness.events import event
+from tests.harness.stage import stored
 
 
 @pytest.mark.parametrize("kind", [*STAND_INS, *CHATS])

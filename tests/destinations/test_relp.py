@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from relay.config import ConfigError
 from relay.destinations.relp.frames import Frame, NotRelpError, Parser
 from relay.destinations.relp.session import WINDOW
-from tests.admin.commands import status
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.destinations.standins.base import POISON
 from tests.destinations.standins.relp import Relp, rsp
+from tests.harness.commands import status
 from tests.harness.events import ids
 from tests.harness.relay import FAST
 from tests.harness.waiting import until

@@ -5,10 +5,10 @@ import threading
 
 import pytest
 
-from tests.admin.commands import status
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.destinations.test_syslog import make_rsyslog  # noqa: F401
 from tests.destinations.test_syslog_in_front import balancer, rsyslog_for  # noqa: F401
+from tests.harness.commands import status
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
 

@@ -14,13 +14,13 @@ import pytest
 
 from relay.config import ConfigError
 from relay.destinations.signin import calls
-from tests.admin.commands import status
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.destinations.loopback import guard, loopback  # noqa: F401
 from tests.destinations.standins.base import reply
 from tests.destinations.standins.identities import ACCOUNT, ROLE
 from tests.destinations.test_s3 import moto_url  # noqa: F401
 from tests.destinations.ways_to_sign_in import clouds_fixture  # noqa: F401
+from tests.harness.commands import status
 from tests.harness.events import ids
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
@@ -92,7 +92,7 @@ async def test_a_refused_token_is_replaced_at_once_also_after_the_clusters_token
 async def test_credentials_serve_until_they_expire_though_their_renewal_fails(way, to, monkeypatch):
     def later(seconds):
         clock = SimpleNamespace(monotonic=lambda: time.monotonic() + seconds)
-        monkeypatch.setattr("relay.destinations.oauth.time", clock)
+        monkeypatch.setattr("relay.destinations.signin.oauth.time", clock)
 
     destination = to(way)
     await send(destination, aged())

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 
 from relay.config import ConfigError
 from relay.destinations.outcomes import Sign
-from relay.destinations.slack_cards import card_of
-from relay.destinations.slack_messages import compose
+from relay.destinations.slack.cards import card_of
+from relay.destinations.slack.messages import compose
 from relay.events.catalog import listed_types
-from tests.admin.commands import lines, status
 from tests.destinations.calls import aged, outcomes, probe, received, send, warnings
 from tests.destinations.standins.base import POISON, reply
 from tests.destinations.standins.slack import active_in, is_valid
@@ -21,6 +20,7 @@ from tests.destinations.test_signs import hang, reset
 from tests.formats.test_people import EVENTS, TRACES
 from tests.gitlab_shapes import ADDRESS, INSTANCE, NAME, SHAPES, changed, streamed
 from tests.gitlab_shapes import received as decoded
+from tests.harness.commands import lines, status
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
 

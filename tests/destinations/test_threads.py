@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from relay import destinations, imports, secrets
+from relay import destinations, import_lock, secrets
 from relay.destinations.outcomes import Probe
 from tests.seal.chains import configured
 from tests.seal.vaults import new_key
@@ -52,7 +52,7 @@ class NotOnTheLoop:
 
 async def test_a_reload_builds_a_sealed_archive_without_waiting_for_an_import(tmp_path, monkeypatch):
     new_key(tmp_path / "seal.key")
-    monkeypatch.setattr(imports, "ONE_AT_A_TIME", NotOnTheLoop())
+    monkeypatch.setattr(import_lock, "ONE_AT_A_TIME", NotOnTheLoop())
     vault = {"type": "archive", "path": "vault", "seal": {"key": "seal.key"}}
     loaded = await asyncio.to_thread(configured, tmp_path, vault=vault)
     destination = destinations.build("vault", loaded.config.destinations["vault"])
@@ -60,7 +60,7 @@ async def test_a_reload_builds_a_sealed_archive_without_waiting_for_an_import(tm
 
 
 async def test_a_probe_of_kafka_does_not_hold_up_the_other_probes(tmp_path, monkeypatch):
-    monkeypatch.setattr(imports, "ONE_AT_A_TIME", NotOnTheLoop())
-    monkeypatch.setattr("relay.destinations.kafka_probe.probe", lambda name, _: Probe("ok", name))
+    monkeypatch.setattr(import_lock, "ONE_AT_A_TIME", NotOnTheLoop())
+    monkeypatch.setattr("relay.destinations.kafka.probe.probe", lambda name, _: Probe("ok", name))
     loaded = configured(tmp_path, bus={"type": "kafka", "brokers": ["127.0.0.1:1"], "topic": "audit"})
     assert await destinations.build("bus", loaded.config.destinations["bus"]).probe() == Probe("ok", "bus")

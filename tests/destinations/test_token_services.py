@@ -118,9 +118,9 @@ async def test_a_token_serves_until_it_expires_though_its_renewal_fails(cloud, b
 
     def later(seconds):
         clock = SimpleNamespace(monotonic=lambda: time.monotonic() + seconds)
-        monkeypatch.setattr("relay.destinations.oauth.time", clock)
+        monkeypatch.setattr("relay.destinations.signin.oauth.time", clock)
 
-    monkeypatch.setattr("relay.destinations.oauth._EARLY_WAIT_SECONDS", 0.5)
+    monkeypatch.setattr("relay.destinations.signin.oauth._EARLY_WAIT_SECONDS", 0.5)
     destination = build(cloud)
     await send(destination, aged())
     cloud.override = lambda request: fail(request) if request.path.endswith("/token") else None

@@ -16,7 +16,7 @@ from relay.config import Config
 from relay.config.values import Section
 from relay.seal import keys
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = {
     f"{page.name}-{n}": textwrap.dedent(block)

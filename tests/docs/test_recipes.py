@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from relay.configure import load_config
+from relay.process.load_config import load_config
 from relay.routing.rules import Rules
 from tests.gitlab_shapes import GROUP, INSTANCE, SHAPES, changed, received, streamed
 
-PAGE = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs" / "recipes.md").read_text()
 RECIPES = dict(re.findall(r"^## (.*?)\n.*?```yaml\n(.*?)```", PAGE, re.DOTALL | re.MULTILINE))
 BOB = {"entity": ("User", 43, "bob"), "target": ("User", 43, "Bob Dev")}
 NOT_PERMITTED = "Attempted to create personal access token but failed with message: Not permitted to create"

@@ -9,7 +9,7 @@ from ruamel.yaml import YAML
 
 from relay.cli import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 TOPICS = ("destinations", "routing", "recipes", "formats", "audit-log", "redaction")
 PAGES = [*(DOCS / f"{topic}.md" for topic in TOPICS), *sorted((DOCS / "destinations").glob("*.md"))]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1] / "relay"
+ROOT = Path(__file__).parents[2] / "relay"
 # "load", "mark", "doubt" and "claim" are ordinary English too, so only their telling uses count.
 OURS = re.compile(
     r"\b(lanes?|shifts?|sidings?|strikes?|judge[sd]?|witness|stamps?|parcels?|watermark"

@@ -2,7 +2,9 @@ import os
 
 import pytest
 
-from relay.store import aof, embedded, room
+from relay.embedded import aof
+from relay.embedded import server as embedded
+from relay.spool import disk_budget
 from tests.faults.disks import SmallDisk
 from tests.harness.events import event
 from tests.harness.relay import to_http
@@ -59,7 +61,9 @@ def test_a_disk_that_a_backlog_fills_drains_without_the_server_dying(on_48_mb, q
     relay.start(prefix=disk.prefix)
     accepted = send(relay, 2000, until_refused=True)
     assert len(accepted) > 2000
-    assert room.used_under(disk.path / "spool") > 14 * 1024 * 1024  # A third of the disk is the spool's.
+    assert (
+        disk_budget.used_under(disk.path / "spool") > 14 * 1024 * 1024
+    )  # A third of the disk is the spool's.
     until(lambda: "filled over half" in relay.admin("GET", "/api/status").body.decode(), "the warning")
     assert bool(relay.logged("disk_too_small")) == (not queue)
     receiver.start()

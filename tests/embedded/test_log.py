@@ -5,7 +5,8 @@ import shutil
 import pytest
 import redis
 
-from relay.store import aof, embedded
+from relay.embedded import aof
+from relay.embedded import server as embedded
 from tests.faults.disks import (
     HALF_A_COMMAND,
     cut_the_power,

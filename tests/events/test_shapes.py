@@ -5,11 +5,10 @@ import json
 
 import pytest
 
-from relay.admin.archives import Archive
 from relay.events.decode import decode
 from relay.events.fingerprint import fingerprints
 from relay.formats import Formatter
-from tests.admin.commands import lines, run, wait_for
+from relay.operations.replay_files import Archive
 from tests.formats.deeds import (
     BOB_HIMSELF,
     SHAPES,
@@ -21,6 +20,7 @@ from tests.formats.deeds import (
 )
 from tests.formats.readers import formatted
 from tests.formats.samples import CREATED_AT, CREATED_MS, event_of, received
+from tests.harness.commands import lines, run, wait_for
 from tests.harness.events import read_ndjson
 
 NEW_ADMIN = changed("user_admin_status_updated", "admin status", False, True, target=BOB_HIMSELF)

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from relay.events import Event
+from relay.events.shortening import MARK, shorten
 from relay.formats import Formatter
-from relay.formats.shortening import MARK, shorten
 from tests.formats.readers import formatted, read
 from tests.formats.samples import (
     CREATED_AT,

@@ -17,7 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from relay.admin.problems import diagnose
+from relay.status.problems import diagnose
 from tests.faults import rigs
 from tests.faults.ledger import dead_letters, spool_files, with_store
 from tests.faults.sender import Sender

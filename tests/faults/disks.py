@@ -8,7 +8,8 @@ import subprocess
 import time
 from pathlib import Path
 
-from relay.store import aof, embedded
+from relay.embedded import aof
+from relay.embedded import server as embedded
 from tests.harness.tools import program, require
 from tests.harness.waiting import until
 

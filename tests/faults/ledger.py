@@ -3,9 +3,11 @@
 import asyncio
 
 from relay.config.load import Needs
-from relay.configure import load_config
-from relay.store import Store, StoreError, embedded, keys, packs
-from relay.store.state import read_state
+from relay.embedded import server as embedded
+from relay.process.load_config import load_config
+from relay.store import Store, StoreError
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
 from tests.harness.waiting import until
 
 

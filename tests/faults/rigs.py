@@ -12,9 +12,9 @@ from functools import partial
 
 import redis
 
+from relay.embedded.server import find_binary
 from relay.seal.keys import generate
-from relay.store import keys
-from relay.store.embedded import find_binary
+from relay.store.core import keys
 from tests.faults import clocks, disks, doors
 from tests.faults.network import Address, fail_over_behind
 from tests.faults.receivers import WAYS
@@ -111,7 +111,7 @@ class Rig:
         time.sleep(seconds)
         batch = {"max_wait": f"{10 + next(self._numbers) % 7}ms"}
         for relay in self.relays:
-            relay.configure(
+            relay.process.load_config(
                 destinations={n: d | {"batch": batch} for n, d in self.shared["destinations"].items()}
             )
 

@@ -1,6 +1,6 @@
 import pytest
 
-from relay.store import keys
+from relay.store.core import keys
 from tests.faults.ledger import close_the_books, state_of, wait_until_current
 from tests.harness.events import events
 from tests.harness.relay import to_http

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from relay.store import keys
+from relay.store.core import keys
 from tests.faults.ledger import close_the_books, spool_files, state_of, wait_until_current
 from tests.harness.relay import to_http
 from tests.harness.waiting import until
@@ -148,7 +148,7 @@ def test_sigterm_and_sighup_under_load_repeat_nothing(make_relay, make_sender, s
     relay = make_relay(destinations={"out": to_http(sink)})
     sender = make_sender(relay)
     sender.wait_for_more(80)
-    relay.configure(destinations={"out": to_http(sink, timeout="20s")})
+    relay.process.load_config(destinations={"out": to_http(sink, timeout="20s")})
     relay.process.send_signal(signal.SIGHUP)
     relay.wait_for_log("reloaded")
     sender.wait_for_more(80)

@@ -4,7 +4,8 @@ import os
 import pytest
 from aiohttp import web
 
-from relay.store import keys, room
+from relay.spool import disk_budget
+from relay.store.core import keys
 from tests.faults.ledger import close_the_books, dead_letters, spool_files, state_of, wait_until_current
 from tests.faults.sink import MISBEHAVIOURS, Authority
 from tests.harness.events import event, events, ids
@@ -62,7 +63,7 @@ def test_a_destination_that_rejects_everything_is_slowed_down(make_relay, make_r
     relay.send(events(1000))
     assert "rejects every event" in relay.wait_for_log("delivery_failed")["advice"]
     receiver.answer = 200
-    relay.configure(destinations={"out": to_http(receiver)})
+    relay.process.load_config(destinations={"out": to_http(receiver)})
     assert len(receiver.wait_for(1000)) == 1000
     assert not dead_letters(relay, "out")
 
@@ -84,7 +85,7 @@ def test_a_backlog_of_ten_times_the_share_waits_in_the_spool_while_others_stay_c
         state = state_of(relay)
         assert state.get("bytes", keys.outbox("down")) <= share
         assert state.get("queued") + state.get("bytes", keys.HISTORY) <= usable
-        return room.used_under(relay.data_dir / "spool/0/outbox.down") > 10 * share
+        return disk_budget.used_under(relay.data_dir / "spool/0/outbox.down") > 10 * share
 
     until(backlog_is_ten_shares, timeout=90)
     wait_until_current(sender, sinks["up"])
@@ -123,7 +124,7 @@ def test_removing_the_destination_that_blocks_frees_the_others(make_relay, make_
     sender = make_sender(relay, noise=500)
     sender.wait_for_more(10, status=503)
     sender.stop()
-    relay.configure(destinations={"up": to_http(sinks["up"])})
+    relay.process.load_config(destinations={"up": to_http(sinks["up"])})
     wait_until_current(sender, sinks["up"])
 
 
@@ -136,7 +137,7 @@ def test_dead_letters_stop_at_their_share_and_the_backlog_waits(make_relay, make
     relay.send(event())
     until(lambda: state_of(relay).get("events", keys.outbox("out")) == 1)
     assert (len(dead_letters(relay, "out")), receiver.accepted) == (1, [])
-    relay.configure(queue={"max_memory": "10MB"})
+    relay.process.load_config(queue={"max_memory": "10MB"})
     assert len(receiver.wait_for(1)) == 1
 
 
@@ -164,11 +165,11 @@ def test_a_removed_destination_keeps_its_backlog_until_it_is_back(make_relay, ma
     relay = make_relay(destinations=both)
     relay.send(kept := events(5))
     other.wait_for(5)
-    relay.configure(destinations={"other": to_http(other)})
+    relay.process.load_config(destinations={"other": to_http(other)})
     relay.wait_for_log("reloaded")
     relay.send(event())
     other.wait_for(6)
     assert state_of(relay).get("events", keys.outbox("gone")) == 5
     gone.answer = 200
-    relay.configure(destinations=both)
+    relay.process.load_config(destinations=both)
     assert ids(gone.wait_for(5)) == ids(kept)

@@ -9,8 +9,9 @@ from collections import Counter
 import pytest
 import redis
 
-from relay.store import keys, packs, strikes
-from relay.store.keys import Keys
+from relay.store.core import keys, packs
+from relay.store.core.keys import Keys
+from relay.store.queues import poison_entries
 from tests.faults.test_large_bodies import MIB, peak_memory
 from tests.harness.events import event
 from tests.harness.relay import to_http
@@ -124,13 +125,16 @@ def test_a_crash_loop_from_another_cause_parks_nothing(make_relay, shared):
     (((_, ((entry_id, _),)),)) = client.xreadgroup(keys.GROUP, "dead", {INBOX: ">"})
     # As after three deaths in the very moment of a try.
     client.xclaim(
-        INBOX, keys.GROUP, "dead", 0, [entry_id], time=1, retrycount=3 * strikes.STRIKE, justid=True
+        INBOX, keys.GROUP, "dead", 0, [entry_id], time=1, retrycount=3 * poison_entries.STRIKE, justid=True
     )
     worker = make_relay(role="worker", queue={"lease": "1h"}, **config)
     ingress.send(event(2))
     until(lambda: lines["all"] == 1)
     worker.kill()
-    assert client.xpending_range(INBOX, keys.GROUP, "-", "+", 9)[0]["times_delivered"] == 3 * strikes.STRIKE
+    assert (
+        client.xpending_range(INBOX, keys.GROUP, "-", "+", 9)[0]["times_delivered"]
+        == 3 * poison_entries.STRIKE
+    )
 
     worker.configure(queue={"lease": "300ms"})
     worker.start()
@@ -156,4 +160,4 @@ def test_deaths_while_a_full_destination_blocks_the_router_do_not_count(make_rel
     relay.start().wait_for_log("destination_full", blocked + 1)
     relay.kill()
     deliveries = [one["times_delivered"] for one in client.xpending_range(INBOX, keys.GROUP, "-", "+", 99)]
-    assert 0 < max(deliveries) < strikes.STRIKE
+    assert 0 < max(deliveries) < poison_entries.STRIKE

@@ -1,4 +1,4 @@
-from relay.store.embedded import find_binary
+from relay.embedded.server import find_binary
 from tests.faults import clocks
 from tests.harness.events import events, ids
 from tests.harness.relay import to_http

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from relay.store import keys
+from relay.store.core import keys
 from tests.faults.ledger import close_the_books, spool_files, state_of, wait_until_current
 from tests.harness.events import event
 from tests.harness.relay import to_http

@@ -4,7 +4,8 @@ from collections import Counter
 
 import pytest
 
-from relay.store import keys, room
+from relay.spool import disk_budget
+from relay.store.core import keys
 from tests.faults.ledger import close_the_books, spool_files, state_of, wait_until_current
 from tests.harness.events import event, ids
 from tests.harness.relay import to_http
@@ -27,7 +28,7 @@ def test_one_destination_that_is_down_borrows_the_room_of_the_others(make_relay,
     sender = make_sender(relay, rate=20, batches=1, noise=1500)
 
     def on_disk():
-        return room.used_under(relay.data_dir / "spool" / "0" / "outbox.down")
+        return disk_budget.used_under(relay.data_dir / "spool" / "0" / "outbox.down")
 
     # On a busy machine `up` falls behind for a moment, and takes its share back until it has caught up.
     until(lambda: relay.logged("destination_full") and on_disk() > 0.75 * 8 * MIB, lambda: str(on_disk()), 60)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from relay.store import keys
+from relay.store.core import keys
 from tests.faults.ledger import spool_files, state_of
 from tests.faults.spool_faults import SlowRedis, slow_down
 from tests.harness.events import event, events, ids

@@ -1,6 +1,6 @@
 import pytest
 
-from relay.formats.classification import CLASSES
+from relay.meaning.classification import CLASSES
 from tests.formats.readers import formatted, ocsf_class
 from tests.formats.samples import CREATED_MS, FETCH, PUSH, RECEIVED_MS, event
 

@@ -1,7 +1,7 @@
 """Sources with `api`, and what the tests read from a relay that has one."""
 
-from tests.admin.commands import run, status
 from tests.gitlab.standin import READ_TOKEN, WRITE_TOKEN
+from tests.harness.commands import run, status
 from tests.harness.relay import TOKEN
 from tests.harness.waiting import until
 

@@ -4,16 +4,19 @@ import asyncio
 import json
 
 from relay.config.load import Needs
-from relay.configure import load_config
 from relay.events.times import now_ms
-from relay.gitlab import taking
-from relay.gitlab.screen import Screen
+from relay.gitlab import ingest
+from relay.gitlab.dedup import Screen
+from relay.process.load_config import load_config
 from relay.routing.router import Router
-from relay.store import Store, books, keys, packs, received
-from relay.store.packs import Body
-from relay.store.spool import Spool
-from relay.store.state import read_state
-from tests.admin.commands import lines, run
+from relay.spool import Spool
+from relay.store import Store
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
+from relay.store.core.packs import Body
+from relay.store.gitlab import seen_events
+from relay.store.ledger import equations
+from tests.harness.commands import lines, run
 
 
 class Stepwise:
@@ -32,7 +35,7 @@ class Stepwise:
         return asyncio.run(with_store())
 
     def begin_record(self, *, ago):
-        self.do(lambda store: taking.recorded_since(store, "gitlab", start_ms=now_ms() - ago * 1000))
+        self.do(lambda store: ingest.recorded_since(store, "gitlab", start_ms=now_ms() - ago * 1000))
 
     def accept(self, events, *, shard=0):
         """As the ingress does."""
@@ -53,8 +56,12 @@ class Stepwise:
                     await asyncio.sleep(0.01)
             await router.shift.close(0)
             await spool.close()
-            assert books.source_remainder(state, "gitlab") == books.destination_remainder(state, "out") == 0
-            return received.tally(state, "gitlab")
+            assert (
+                equations.source_remainder(state, "gitlab")
+                == equations.destination_remainder(state, "out")
+                == 0
+            )
+            return seen_events.tally(state, "gitlab")
 
         return self.do(work)
 

@@ -5,15 +5,17 @@ import json
 import pytest
 from aiohttp import web
 
-from relay.admin import gitlab_health, last_good
 from relay.events.times import now_ms, parse_ms
 from relay.gitlab import canary, client
 from relay.gitlab.watch import Finding
-from relay.store import keys, polling
-from tests.admin.commands import run, status
+from relay.process import last_good_config
+from relay.status import gitlab_health
+from relay.store.core import keys
+from relay.store.gitlab import polling
 from tests.gitlab.setups import sources
 from tests.gitlab.standin import READ_TOKEN
 from tests.gitlab.test_rounds import one_round, read_until, watermark
+from tests.harness.commands import run, status
 from tests.harness.relay import TOKEN
 
 DOCUMENTS = keys.Keys("relay").of(0, "polling:gitlab")
@@ -148,12 +150,12 @@ def test_a_source_without_api_has_no_health_and_none_is_read(steps, monkeypatch)
 def test_it_is_the_same_while_the_file_is_refused(steps, gitlab, source, streams):
     check(steps)
     relay, api = steps.relay, json.dumps({"url": gitlab.url, "token": READ_TOKEN})
-    relay.configure(sources={"gitlab": "SOURCE", "other": sources(gitlab)["gitlab"]})
+    relay.process.load_config(sources={"gitlab": "SOURCE", "other": sources(gitlab)["gitlab"]})
     good = relay.path.read_text().replace("SOURCE", source.replace("API", api))
     relay.path.write_text(good)
     before = status(relay)
     assert (before["sources"]["gitlab"]["gitlab"] or {}).get("streams") is streams
-    last_good.keep(relay.path, relay.data_dir)
+    last_good_config.keep(relay.path, relay.data_dir)
     outline = (relay.data_dir / "last-good" / "relay.yaml").read_text()
     assert not any(secret in outline for secret in (READ_TOKEN, TOKEN, "a-token-of-its-own"))
     relay.path.write_text(good.replace("routes:", "rotues:"))

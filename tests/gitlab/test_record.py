@@ -6,12 +6,13 @@ from datetime import datetime, timedelta, timezone
 import pytest
 from msgspec.structs import replace
 
-from relay.gitlab.screen import Screen
+from relay.gitlab.dedup import Screen
+from relay.routing.fan_out import Opened
 from relay.routing.rules import Rules
-from relay.routing.sorting import Opened
-from relay.store import keys, received
-from relay.store.origins import Origin
-from tests.admin.commands import lines, status
+from relay.store.core import keys
+from relay.store.gitlab import seen_events
+from relay.store.gitlab.origins import Origin
+from tests.harness.commands import lines, status
 from tests.harness.events import event, ids
 
 
@@ -99,28 +100,28 @@ def test_a_router_that_dies_after_its_claims_loses_and_repeats_nothing(make_step
 
 
 def test_an_entry_that_a_failover_has_taken_away_claims_nothing(make_stepwise):
-    steps, name = make_stepwise(), received.name_of("1", 5)
+    steps, name = make_stepwise(), seen_events.name_of("1", 5)
     steps.accept([event()])
 
     async def claim(store):
         (entry,) = await store.page(0, keys.INBOX, "-", "+", 1)
-        await received.claim(
-            store, 0, replace(entry, id="1-1"), "gitlab", Origin.STREAMED, [received.Copy(name)]
+        await seen_events.claim(
+            store, 0, replace(entry, id="1-1"), "gitlab", Origin.STREAMED, [seen_events.Copy(name)]
         )
-        return await received.look_up(store, "gitlab", [name])
+        return await seen_events.look_up(store, "gitlab", [name])
 
     assert steps.do(claim).origins == [b""]
 
 
 def test_two_shards_that_claim_at_once_never_both_drop(make_stepwise):
-    steps, copies = make_stepwise(queue={"shards": 2}), [received.Copy(received.name_of("1", 5))]
+    steps, copies = make_stepwise(queue={"shards": 2}), [seen_events.Copy(seen_events.name_of("1", 5))]
     for shard in (0, 1):
         steps.accept([event()], shard=shard)
 
     async def claim(store):
         async def of(shard, origin):
             (entry,) = await store.page(shard, keys.INBOX, "-", "+", 1)
-            return (await received.claim(store, shard, entry, "gitlab", origin, copies)).repeats
+            return (await seen_events.claim(store, shard, entry, "gitlab", origin, copies)).repeats
 
         return [await asyncio.gather(of(0, Origin.MISSED), of(1, Origin.STREAMED)) for _ in range(2)]
 
@@ -154,7 +155,7 @@ def test_the_record_is_bounded_and_says_where_it_ends(make_stepwise, gitlab, red
     steps.route()
     (key,) = redis_server.client.keys("*received:gitlab")
     assert redis_server.client.zcard(key) == 1000
-    assert redis_server.client.memory_usage(key, samples=0) < 1000 * received.MEMBER_BYTES
+    assert redis_server.client.memory_usage(key, samples=0) < 1000 * seen_events.MEMBER_BYTES
     result = steps.backfill("--dry-run")
     assert "1,000 had come. Would add 50." in result.stdout
     assert "may be delivered again" in result.stderr

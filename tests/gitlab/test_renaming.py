@@ -3,12 +3,12 @@
 import pytest
 
 from relay.events.times import parse_ms
-from relay.gitlab import client, rounds
-from relay.store import identity
-from tests.admin.commands import run, status
+from relay.gitlab import client, jobs
+from relay.store.gitlab import identity
 from tests.backup.test_joining import backup_of, value
 from tests.gitlab.setups import settled, sources
 from tests.gitlab.test_rounds import one_round, read_until
+from tests.harness.commands import run, status
 from tests.harness.events import ids
 from tests.harness.relay import to_http
 from tests.harness.releases import release_environment
@@ -27,7 +27,7 @@ def poll(steps, name):
     async def work(store):
         source = store.config.sources[name]
         async with client.Client(name, source.api) as calls:
-            assert await rounds.Rounds(store, name, source, source.api, lambda: 0).once("fetch", calls)
+            assert await jobs.Rounds(store, name, source, source.api, lambda: 0).once("fetch", calls)
 
     steps.do(work)
     steps.route()
@@ -41,7 +41,7 @@ def test_a_renamed_source_neither_skips_nor_repeats(make_stepwise, gitlab, monke
     one_round(steps, "fetch")
     if not waiting:
         steps.route()
-    monkeypatch.setattr(rounds, "_MOST_LAG_SECONDS", 60)
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
     for name in ("renamed", "again", "gitlab"):
         name_groups(steps, gitlab, **{name: "ACME"})
         steps.route()

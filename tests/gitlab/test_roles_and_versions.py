@@ -1,8 +1,8 @@
 import pytest
 
-from tests.admin.commands import run
 from tests.gitlab.setups import connect
 from tests.gitlab.standin import DEVELOPER, MAINTAINER, READ_TOKEN, SECURITY_MANAGER, Login
+from tests.harness.commands import run
 from tests.harness.events import ids
 from tests.harness.relay import TOKEN
 

@@ -4,10 +4,10 @@ import pytest
 from aiohttp import web
 
 from relay import notices
-from relay.admin import gitlab_health
 from relay.events.times import now_ms
-from relay.gitlab import client, report, rounds
-from relay.gitlab.rounds import Watermark
+from relay.gitlab import client, jobs, report
+from relay.gitlab.jobs import Watermark
+from relay.status import gitlab_health
 from tests.gitlab.standin import READ_TOKEN
 from tests.harness.events import ids
 from tests.harness.relay import TOKEN
@@ -25,7 +25,7 @@ def one_round(steps, job=None):
         source, shown = store.config.sources["gitlab"], report.Report(store, "gitlab")
         if job:
             async with client.Client("gitlab", source.api) as calls:
-                await rounds.Rounds(store, "gitlab", source, source.api, lambda: 0).once(job, calls)
+                await jobs.Rounds(store, "gitlab", source, source.api, lambda: 0).once(job, calls)
         await shown.refresh(source, source.api)
         found = {one.kind: one for one in notices.current() if one.kind.startswith("gitlab_")}
         shown.withdraw()
@@ -37,11 +37,11 @@ def one_round(steps, job=None):
 def read_until(steps, *, ago, first):
     mark = Watermark(now_ms() - first * 1000, now_ms() - ago * 1000)
     steps.begin_record(ago=first)
-    steps.do(lambda store: rounds.watermark_slot(store, "gitlab").write(mark))
+    steps.do(lambda store: jobs.watermark_slot(store, "gitlab").write(mark))
 
 
 def watermark(steps):
-    return steps.do(lambda store: rounds.watermark_slot(store, "gitlab").read())
+    return steps.do(lambda store: jobs.watermark_slot(store, "gitlab").read())
 
 
 def test_first_use_starts_from_now_even_if_gitlab_refuses(make_stepwise, gitlab):
@@ -87,7 +87,7 @@ def test_a_project_that_failed_is_read_later_from_where_it_was_left(make_stepwis
     gitlab.before = lambda request: web.Response(status=403) if "projects/11/" in request.path else None
     assert "acme/app are unread" in one_round(steps, "fetch")["gitlab_unread"].text
     gitlab.before = None
-    monkeypatch.setattr(rounds, "_MOST_LAG_SECONDS", 60)
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
     assert one_round(steps, "fetch") == {}
     assert steps.route().missed == 1
 

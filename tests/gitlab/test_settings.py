@@ -9,10 +9,10 @@ import pytest
 from relay import secrets
 from relay.config import ConfigError
 from relay.config.load import Needs
-from relay.configure import load_config
 from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
 from relay.events.catalog import known_types
-from tests.admin.commands import run, wait_for
+from relay.process.load_config import load_config
+from tests.harness.commands import run, wait_for
 from tests.harness.events import event
 from tests.harness.relay import TOKEN, to_http
 
@@ -75,7 +75,7 @@ def test_only_a_worker_needs_the_api_token_and_every_role_knows_whether_a_source
 
 
 def test_a_relay_without_api_loads_none_of_this():
-    code = "import sys, relay.app; print([m for m in sys.modules if m.startswith('relay.gitlab')])"
+    code = "import sys, relay.process.app; print([m for m in sys.modules if m.startswith('relay.gitlab')])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 

@@ -8,9 +8,9 @@ from collections import Counter
 import pytest
 
 from relay.events.times import parse_ms
-from tests.admin.commands import in_background, lines, run, status
 from tests.gitlab.setups import logs_url, problem, settled, sources
 from tests.gitlab.standin import READ_TOKEN, WRITE_TOKEN, Login, in_days
+from tests.harness.commands import in_background, lines, run, status
 from tests.harness.events import ids
 from tests.harness.relay import TOKEN, run_command, to_http
 from tests.harness.waiting import until

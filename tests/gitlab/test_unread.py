@@ -5,7 +5,7 @@ import re
 import pytest
 from aiohttp import web
 
-from relay.gitlab import client, rounds
+from relay.gitlab import client, jobs
 from tests.gitlab.test_health import health
 from tests.gitlab.test_rounds import one_round, read_until
 from tests.harness.events import ids
@@ -51,7 +51,7 @@ def test_polling_names_a_failing_list_reads_the_others_and_catches_up(
         assert notice.level == "warning" and f"The events of {path} are unread" in notice.text
     assert ids(steps.routed()) == ids(others)
     gitlab.before = None
-    monkeypatch.setattr(rounds, "_MOST_LAG_SECONDS", 60)
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
     assert "gitlab_unread" not in poll(steps)
     assert ids(steps.routed()) == ids(held + others)
 
@@ -63,7 +63,7 @@ def test_a_list_that_failed_for_months_catches_up_30_days_at_a_time(make_stepwis
     fail(gitlab, "projects/11/audit_events")
     assert "gitlab_unread" in poll(steps)
     gitlab.before = None
-    monkeypatch.setattr(rounds, "_MOST_LAG_SECONDS", 60)
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
     assert "gitlab_unread" not in one_round(steps, "fetch")
     assert steps.route().fetched == len(saved)
 
@@ -104,6 +104,6 @@ def test_status_names_each_cure_and_fails_once_no_list_answers(make_stepwise, gi
         ("acme/platform/api", True),
     ]
     gitlab.plan = "free"
-    monkeypatch.setattr(rounds, "_MOST_LAG_SECONDS", 60)
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
     poll(steps)
     assert health(steps)["state"] == "failing"

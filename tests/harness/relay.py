@@ -13,7 +13,7 @@ from typing import NamedTuple
 from prometheus_client.parser import text_string_to_metric_families
 from ruamel.yaml import YAML
 
-from relay.store.disk import try_lock
+from relay.files import try_lock
 from tests.harness.waiting import free_port, until
 
 TOKEN = "gitlab-test-token-0001"

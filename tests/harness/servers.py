@@ -8,7 +8,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from relay.store.embedded import find_binary
+from relay.embedded.server import find_binary
 from tests.harness.waiting import free_port, is_listening, until
 
 

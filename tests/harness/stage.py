@@ -3,14 +3,15 @@
 import json
 from collections import Counter
 
-from relay.cli.operating import operate
+from relay.cli.run_operation import operate
 from relay.events import Event
 from relay.events.decode import decode
 from relay.events.times import now_ms
-from relay.store import keys, packs, registry, steps
-from relay.store.packs import DeadLetter, Verdict
-from relay.store.receipts import Refs
-from relay.store.registry import Health, Report
+from relay.store.core import keys, packs, processes
+from relay.store.core.packs import DeadLetter, Verdict
+from relay.store.core.processes import Health, Report
+from relay.store.core.receipts import Refs
+from relay.store.queues import steps
 
 _refs = Refs()
 
@@ -89,4 +90,4 @@ class Stage:
             "destinations": {name: Health() for name in self.relay.config["destinations"]},
             "config_error": None,
         }
-        self.do(lambda store: registry.publish(store, Report(name=name, **fields | changes)))
+        self.do(lambda store: processes.publish(store, Report(name=name, **fields | changes)))

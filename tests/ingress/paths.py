@@ -13,8 +13,8 @@ import trustme
 from relay.config import Config
 from relay.config.schema import Limits, Source
 from relay.ingress import Ingress
-from relay.store import packs
-from relay.store.intake import NoRoomError
+from relay.spool.intake import NoRoomError
+from relay.store.core import packs
 
 TOKEN, OTHER_TOKEN = b"a-token-of-the-test", b"another+token/too"
 UNWANTED = b"no room for this"

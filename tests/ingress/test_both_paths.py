@@ -9,8 +9,8 @@ import random
 import pytest
 import uvloop
 
-from relay.ingress import linger, short_way
-from tests.ingress.ways import OTHER_TOKEN, TOKEN, UNWANTED, door, request
+from relay.ingress import fast_path, linger
+from tests.ingress.paths import OTHER_TOKEN, TOKEN, UNWANTED, door, request
 
 SEEDS = int(os.environ.get("RELAY_TEST_SEEDS", 400))
 TOKEN_NAME, TYPE_NAME = b"X-Gitlab-Event-Streaming-Token", b"X-Gitlab-Audit-Event-Type"
@@ -89,7 +89,7 @@ def conversation(chance, well_formed=False):
 @pytest.fixture(autouse=True)
 def _no_clocks(monkeypatch):
     monkeypatch.setattr(linger, "SECONDS", 0)
-    monkeypatch.setattr(short_way, "WAIT_SECONDS", 60)
+    monkeypatch.setattr(fast_path, "WAIT_SECONDS", 60)
 
 
 async def compare(pieces, *, tls=False, held=False):
@@ -124,7 +124,7 @@ def test_requests_that_arrive_while_one_is_being_written_end_alike():
 
 
 def test_a_request_that_is_handed_over_for_being_slow_ends_alike(monkeypatch):
-    monkeypatch.setattr(short_way, "WAIT_SECONDS", 0)
+    monkeypatch.setattr(fast_path, "WAIT_SECONDS", 0)
 
     async def run():
         for seed in range(SEEDS // 2):

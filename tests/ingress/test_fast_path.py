@@ -8,9 +8,9 @@ import tracemalloc
 import pytest
 import uvloop
 
-from relay.ingress import linger, short_way
+from relay.ingress import fast_path, linger
 from relay.ingress.linger import Linger
-from tests.ingress.ways import door, request, turns
+from tests.ingress.paths import door, request, turns
 
 
 async def eventually(condition):
@@ -58,7 +58,7 @@ async def test_a_body_that_stalls_meets_the_read_timeout(_):
 
 @on_uvloop
 async def test_announced_bodies_take_at_most_an_eighth_of_the_room(monkeypatch):
-    monkeypatch.setattr(short_way, "WAIT_SECONDS", 60)
+    monkeypatch.setattr(fast_path, "WAIT_SECONDS", 60)
     async with door(max_in_flight=8000) as it:
         for _ in range(20):
             (await it.connect()).transport.write(request(b"x" * 400)[:-400])
@@ -108,7 +108,7 @@ async def test_a_restart_under_systemd_waits_for_a_body_that_the_short_way_await
         await eventually(lambda: it.desk.handling)
         it.ingress.draining = True
         finishing = asyncio.create_task(it.ingress.finish_uploads(20))
-        await asyncio.sleep(2 * short_way.WAIT_SECONDS)
+        await asyncio.sleep(2 * fast_path.WAIT_SECONDS)
         assert not finishing.done()
         client.transport.write(b"}")
         await finishing
@@ -130,7 +130,7 @@ def test_a_connection_that_has_ended_frees_its_memory_without_a_collection(text,
     """Collections are rare in the relay, and `max_in_flight` does not count what waits for one."""
 
     def short_ways():
-        return sum(type(one) is short_way.ShortWay for one in gc.get_objects())
+        return sum(type(one) is fast_path.ShortWay for one in gc.get_objects())
 
     async def run():
         async with door(tls=tls) as it:

@@ -9,7 +9,7 @@ from aiohttp.test_utils import make_mocked_request
 
 from relay.config.schema import Limits
 from relay.ingress import bodies
-from tests.ingress.ways import turns
+from tests.ingress.paths import turns
 
 
 class Upload:

@@ -10,9 +10,9 @@ from ruamel.yaml import YAML
 
 from relay import destinations, json_schema
 from relay.config import ConfigError
-from relay.configure import load_config
+from relay.process.load_config import load_config
 from tests.deploy.shipped import DEPLOY, ROOT
-from tests.test_docs import EXAMPLES, completed
+from tests.docs.test_docs import EXAMPLES, completed
 
 SCHEMA = json_schema.build()
 VALIDATOR = Draft7Validator(SCHEMA)

@@ -2,9 +2,9 @@ import pytest
 
 from relay.events.catalog import listed_types
 from relay.formats import Severity, classify
-from relay.formats.classification import CLASSES
-from relay.formats.mapping import table
-from relay.formats.name_rules import classify_name
+from relay.meaning.classification import CLASSES
+from relay.meaning.mapping import table
+from relay.meaning.name_rules import classify_name
 from tests.formats.samples import FETCH, PUSH
 
 

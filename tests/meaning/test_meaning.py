@@ -7,20 +7,11 @@ import pytest
 
 from relay.events.catalog import listed_types
 from relay.formats import MEANINGS, classify, meaning_of
-from relay.formats.classification import CLASSES
-from relay.formats.controls import controls
-from relay.formats.mapping import table
-from relay.formats.refinements import REFINEMENTS
-from tests.formats.deeds import (
-    BOB_HIMSELF,
-    GROUP,
-    IMPERSONATED,
-    INSTANCE,
-    PROJECT,
-    SHAPES,
-    changed,
-    streamed,
-)
+from relay.meaning.classification import CLASSES
+from relay.meaning.controls import controls
+from relay.meaning.mapping import table
+from relay.meaning.refinements import REFINEMENTS
+from tests.formats.deeds import BOB_HIMSELF, GROUP, IMPERSONATED, INSTANCE, PROJECT, SHAPES, changed, streamed
 from tests.formats.readers import formatted
 from tests.formats.samples import ODD_VALUES, event_of
 

@@ -6,8 +6,8 @@ import pytest
 
 from relay.events.catalog import listed_types
 from relay.formats import meaning_of
-from relay.formats.mapping import interpret
-from relay.formats.untyped import rows
+from relay.meaning.mapping import interpret
+from relay.meaning.untyped import rows
 from tests.formats.deeds import IMPERSONATED, SHAPES, streamed
 from tests.formats.readers import formatted
 from tests.formats.samples import event_of

@@ -14,12 +14,14 @@ import socket
 import pytest
 
 from relay import secrets
-from relay.admin.actions import Operator
-from relay.admin.status import read_status
-from relay.store import StoreError, actions, registry
-from relay.store.registry import SpoolLane
-from tests.admin.commands import in_background, lines, rejects_poison, run, status, wait_for
+from relay.operations.operator import Operator
+from relay.status.read import read_status
+from relay.store import StoreError
+from relay.store.core import processes
+from relay.store.core.processes import SpoolLane
+from relay.store.ledger import actions
 from tests.admin.test_api import READS, WRITES
+from tests.harness.commands import in_background, lines, rejects_poison, run, status, wait_for
 from tests.harness.events import event, events
 from tests.harness.relay import ADMIN_TOKEN, TOKEN, to_http
 from tests.harness.waiting import until
@@ -97,7 +99,7 @@ def test_nothing_is_done_that_cannot_be_recorded(stage, monkeypatch):
     monkeypatch.setattr(actions, "put", refuse)
     run(stage, "pause", "siem", exits=1)
     run(stage, "dead", "purge", "--yes", exits=1)
-    assert stage.do(registry.paused) == set()
+    assert stage.do(processes.paused) == set()
     assert status(stage)["destinations"]["siem"]["dead"] == 2
 
 
@@ -192,7 +194,7 @@ def test_a_relay_hides_the_secrets_that_a_command_did_not_know(stage, monkeypatc
 def test_the_api_records_as_the_commands_do_and_the_read_token_changes_nothing(make_relay, make_receiver):
     relay = make_relay(destinations={"siem": to_http(make_receiver(rejects_poison))})
     address = {"listen": relay.config["admin"]["listen"]}
-    relay.configure(admin=address | {"token": ADMIN_TOKEN, "read_token": READ_TOKEN})
+    relay.process.load_config(admin=address | {"token": ADMIN_TOKEN, "read_token": READ_TOKEN})
     relay.send([*events(2), event(note="poison"), event(note="more poison")])
     wait_for(relay, "siem", delivered=2, dead=2)
 
@@ -224,7 +226,7 @@ def test_the_api_records_as_the_commands_do_and_the_read_token_changes_nothing(m
     api = "the API, from 127.0.0.1"
     assert [one["by"] for one in newest["actions"]] == [f'{api}, giving the name "tomás"', api]
 
-    relay.configure(admin=address | {"read_token": READ_TOKEN})
+    relay.process.load_config(admin=address | {"read_token": READ_TOKEN})
     until(lambda: access(ADMIN_TOKEN) is None)
     assert access(READ_TOKEN) == "read" and relay.admin("GET", "/", token=None).status == 200
     assert READ_TOKEN not in relay.stderr
@@ -233,7 +235,7 @@ def test_the_api_records_as_the_commands_do_and_the_read_token_changes_nothing(m
 def test_a_revoked_token_ends_its_open_requests_and_no_others(make_relay, receiver):
     relay = make_relay(destinations={"siem": to_http(receiver)})
     admin = relay.config["admin"]
-    relay.configure(admin=admin | {"read_token": READ_TOKEN})
+    relay.process.load_config(admin=admin | {"read_token": READ_TOKEN})
     until(lambda: relay.admin("GET", "/api/access", token=READ_TOKEN).status == 200)
     with contextlib.ExitStack() as stack:
 
@@ -244,7 +246,7 @@ def test_a_revoked_token_ends_its_open_requests_and_no_others(make_relay, receiv
             return connection.getresponse()
 
         revoked, kept = tail(READ_TOKEN), tail(ADMIN_TOKEN)
-        relay.configure(admin=admin)
+        relay.process.load_config(admin=admin)
         until(lambda: relay.admin("GET", "/api/access", token=READ_TOKEN).status == 401)
         relay.send(event(note="afterwards"))
         assert b"afterwards" in kept.readline()

@@ -2,13 +2,14 @@ import asyncio
 import json
 import stat
 
-from relay.admin.dead import DeadLetters
-from relay.admin.feeder import Progress
-from relay.admin.filters import Filter
 from relay.events.times import now_ms
-from relay.store import keys, packs, steps
-from relay.store.state import read_state
-from tests.admin.commands import fates, in_background, lines, run, status
+from relay.operations.dead_letters import DeadLetters
+from relay.operations.throttle import Progress
+from relay.search.filters import Filter
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
+from relay.store.queues import steps
+from tests.harness.commands import fates, in_background, lines, run, status
 from tests.harness.events import event, events, ids
 from tests.harness.waiting import until
 

@@ -3,13 +3,13 @@ import gzip
 import json
 import os
 
-from relay.admin.feeder import SHARE, Progress
-from relay.admin.filters import Filter
-from relay.admin.replay import Replay
 from relay.events.times import now_ms
-from relay.store import keys
-from relay.store.state import read_state
-from tests.admin.commands import run, wait_for
+from relay.operations.replay import Replay
+from relay.operations.throttle import SHARE, Progress
+from relay.search.filters import Filter
+from relay.store.core import keys
+from relay.store.core.counters import read_state
+from tests.harness.commands import run, wait_for
 from tests.harness.events import event, events, ids, read_ndjson
 
 

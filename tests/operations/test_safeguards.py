@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.admin.commands import lines, run, wait_for
+from tests.harness.commands import lines, run, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
 

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from tests.admin.commands import wait_for
+from tests.harness.commands import wait_for
 from tests.harness.events import event, ids, read_ndjson
 from tests.harness.tools import program, require
 from tests.harness.waiting import until

@@ -5,9 +5,9 @@ import pytest
 import structlog
 
 from relay import logs, secrets
-from relay.routing import sorting
+from relay.routing import fan_out
 from relay.routing.rules import Rules
-from relay.store import packs
+from relay.store.core import packs
 from relay.tasks import Crew
 
 
@@ -29,16 +29,16 @@ async def test_a_coroutine_that_raises_is_reported_and_restarted():
 
 @pytest.mark.parametrize("step", ["decode", "fingerprints"])
 def test_a_body_that_breaks_the_router_is_delivered_wrapped_and_costs_only_itself(monkeypatch, step):
-    works = getattr(sorting, step)
+    works = getattr(fan_out, step)
 
     def failing(*arguments):
         if "'id': 2" in repr(arguments) or b'{"id":2}' in arguments:
             raise MemoryError("too much")
         return works(*arguments)
 
-    monkeypatch.setattr(sorting, step, failing)
+    monkeypatch.setattr(fan_out, step, failing)
     entry = packs.pack_bodies([packs.Body("gitlab", "type", 1, b'{"id":%d}' % n) for n in (1, 2, 3)])
-    first, wrapped, last = sorting.Opened(entry, Rules([]), drop_repeats=True).events
+    first, wrapped, last = fan_out.Opened(entry, Rules([]), drop_repeats=True).events
     assert (first.id(), last.id()) == ("1", "3")
     assert wrapped.fields() == {
         "event_type": "type",

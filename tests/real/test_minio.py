@@ -8,8 +8,8 @@ from botocore.config import Config
 from botocore.exceptions import ClientError
 
 from relay.seal.storage import StorageError
-from tests.admin.commands import run, status, wait_for
 from tests.destinations.calls import attempt, probe, records
+from tests.harness.commands import run, status, wait_for
 from tests.harness.events import event, events, ids, read_ndjson
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
@@ -108,7 +108,7 @@ def test_encryption_without_a_kms_is_a_setting_to_fix_and_the_events_wait(make_r
     wait_for(relay, "vault", state="misconfigured", backlog=3, dead=0)
     problems = str(until(lambda: status(relay)["problems"]))
     assert "KMS is not configured" in problems and "'headers'" in problems and "busy" not in problems
-    relay.configure(destinations={"vault": locked})
+    relay.process.load_config(destinations={"vault": locked})
     wait_for(relay, "vault", delivered=3, dead=0)
 
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from relay.destinations.elasticsearch_replies import DROPPED_BY_PIPELINE
+from relay.destinations.elasticsearch.replies import DROPPED_BY_PIPELINE
 from relay.destinations.outcomes import DELIVERED, Sign
 from relay.destinations.settings import JSON_FORMATS
-from tests.admin.commands import lines, run, status, wait_for
 from tests.destinations.calls import probe, send
 from tests.destinations.test_elasticsearch import CLASHES
 from tests.formats.samples import odd_event, one_of_each_type
+from tests.harness.commands import lines, run, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import FAST
 from tests.harness.waiting import until

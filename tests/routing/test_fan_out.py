@@ -4,9 +4,9 @@ import gc
 import json
 import weakref
 
+from relay.routing.fan_out import Opened, Sorted
 from relay.routing.rules import Rules
-from relay.routing.sorting import Opened, Sorted
-from relay.store import packs
+from relay.store.core import packs
 from tests.harness.events import events
 
 

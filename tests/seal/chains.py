@@ -4,7 +4,7 @@ import asyncio
 import json
 
 from relay import notices
-from relay.configure import load_config
+from relay.process.load_config import load_config
 from relay.seal.chain import Chain
 from relay.seal.folder import Folder
 from relay.seal.verify import Period, Verifier

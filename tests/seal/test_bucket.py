@@ -9,17 +9,17 @@ import botocore.session
 import pytest
 from multidict import CIMultiDict
 
-from relay.cli import storages
-from relay.cli.invocation import BadConfiguration
+from relay.cli.context import BadConfiguration
+from relay.cli.options import storages
 from relay.config import ConfigError
-from relay.destinations import s3_bucket
 from relay.destinations.outcomes import Outcome, Result, SendError
 from relay.destinations.replies import Reply
+from relay.destinations.s3 import bucket as s3_bucket
 from relay.seal import layout
 from relay.seal.storage import StorageError
 from relay.seal.verify import Period, Verifier
-from tests.admin.commands import run, wait_for
 from tests.destinations.calls import aged, attempt, outcomes, probe, records
+from tests.harness.commands import run, wait_for
 from tests.harness.events import event, events, ids, read_ndjson
 from tests.harness.relay import FAST
 from tests.harness.waiting import free_port, until

@@ -13,9 +13,10 @@ from relay.config import ConfigError
 from relay.seal import digest, heads, layout, sealer
 from relay.seal.folder import Folder
 from relay.seal.storage import StorageError
-from relay.store import StoreError, keys, packs, seals
+from relay.store import StoreError, seals
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
 from relay.store.seals import SharedSeal
-from relay.store.state import read_state
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.seal.chains import chain_of, check, configured, deliver, eventually, extend, notice
 from tests.seal.vaults import events_in

@@ -8,10 +8,10 @@ import time
 
 import pytest
 
-from relay.admin import archives
+from relay.operations import replay_files
 from relay.seal import layout
-from tests.admin.commands import run, status, wait_for
 from tests.faults.sender import Sender
+from tests.harness.commands import run, status, wait_for
 from tests.harness.events import events, ids, read_ndjson
 from tests.harness.relay import FAST, to_http
 from tests.harness.waiting import until
@@ -82,11 +82,11 @@ def test_heads_reach_the_log_status_and_only_the_destinations_that_ask(
 
     # A rotation by reload keeps the chain, and a seal that is taken out leaves status.
     new_key(tmp_path / "new.key")
-    relay.configure(
+    relay.process.load_config(
         destinations=destinations | {"vault": sealed(vault, key=tmp_path / "new.key", every="200ms")}
     )
     until(lambda: findings(vault.verify()))
-    relay.configure(destinations=destinations | {"vault": {"type": "archive", "path": vault.path}})
+    relay.process.load_config(destinations=destinations | {"vault": {"type": "archive", "path": vault.path}})
     wait_for(relay, "vault", seal=None)
     report = vault.verify("--key", tmp_path / "new.key.pub")
     assert (report["verified"], report["events"], all(key["digests"] for key in report["keys"])) == (
@@ -101,17 +101,17 @@ def test_a_replay_of_a_sealed_folder_reads_its_objects_alone(vault, tmp_path, mo
     vault.put(f"{layout.UNFINISHED}{'0' * 32}", b"half")
     (tmp_path / "outside").write_text('{"event_type":"from_outside"}')
     (vault.path / "link.ndjson.gz").symlink_to(tmp_path / "outside")
-    archive = archives.Archive(vault.path, "gitlab")
+    archive = replay_files.Archive(vault.path, "gitlab")
     assert (sum(map(len, archive.groups())), archive.faults) == (6, [])
-    monkeypatch.setattr(archives, "_LONGEST_LINE", 10_000)
+    monkeypatch.setattr(replay_files, "_LONGEST_LINE", 10_000)
     vault.put(vault.objects[0], gzip.compress(bytes(10**6)))
-    archive = archives.Archive(vault.path, "gitlab")
+    archive = replay_files.Archive(vault.path, "gitlab")
     assert sum(map(len, archive.groups())) == 3 and "longer than any event" in archive.faults[0]
 
 
 def test_a_relay_without_a_seal_does_not_load_its_code():
     code = (
-        "import sys, relay.app, relay.destinations.s3, relay.destinations.archive, relay.cli.replay;"
+        "import sys, relay.process.app, relay.destinations.s3, relay.destinations.archive, relay.cli.replay;"
         "sys.exit(bool({'relay.seal.keys', 'relay.seal.sealer', 'sqlite3'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

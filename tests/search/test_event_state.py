@@ -6,16 +6,17 @@ from unittest.mock import AsyncMock
 
 import pytest
 
-from relay.admin.direct import DirectSend
-from relay.admin.views import EventState
 from relay.events.decode import decode
 from relay.events.times import now_ms
-from relay.store import backlog, keys, packs, registry, renames, steps, upkeep
-from relay.store.caveats import Caveat, describe
-from relay.store.packs import DeadLetter
-from tests.admin.stage import entries_of, route, stored
-from tests.admin.test_trace import listed, traced
+from relay.operations.send_to import DirectSend
+from relay.search.views import EventState
+from relay.store.core import keys, packs, processes
+from relay.store.core.packs import DeadLetter
+from relay.store.queues import maintenance, outbox, renames, steps
+from relay.store.queues.caveats import Caveat, describe
 from tests.harness.events import event
+from tests.harness.stage import entries_of, route, stored
+from tests.search.test_trace import listed, traced
 
 OUTBOX = keys.outbox("siem")
 
@@ -46,7 +47,7 @@ WAYS = {
     "delivered": deliver,
     "dead": reject,
     "waiting": lambda store: settle(store, lambda sent: steps.Settled(remaining=sent)),
-    "purged": lambda store: backlog.discard(store, "siem"),
+    "purged": lambda store: outbox.discard(store, "siem"),
     "moved": lambda store: renames.move_some(store, "siem", "archive"),
     "unknown": lose,
 }
@@ -94,8 +95,8 @@ def test_without_a_history_receipts_last_for_a_send_and_then_go(make_stage, redi
 
     async def trim_after(store, seconds):
         with monkeypatch.context() as patch:
-            patch.setattr(registry, "server_ms", AsyncMock(return_value=now_ms() + seconds * 1000))
-            await upkeep.Upkeep(store).once()
+            patch.setattr(processes, "server_ms", AsyncMock(return_value=now_ms() + seconds * 1000))
+            await maintenance.Upkeep(store).once()
 
     async def check(store):
         job = direct_send(store)

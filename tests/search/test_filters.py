@@ -4,16 +4,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from relay.admin.errors import BadRequestError
-from relay.admin.filters import Filter, parse_conditions
+from relay.errors import BadRequestError
 from relay.routing.rules import Clauses
-from relay.store import packs, sifting
-from tests.admin.stage import stored
+from relay.search.filters import Filter, parse_conditions
+from relay.store.core import packs
+from relay.store.queues import scan
+from tests.harness.stage import stored
 
 
 def picks(items, **given):
     """The positions of the items that the filter finds in a pack."""
-    return [n for n, _ in sifting.sift(packs.pack_events(stored(items))[0], Filter(**given))]
+    return [n for n, _ in scan.sift(packs.pack_events(stored(items))[0], Filter(**given))]
 
 
 ITEMS = [

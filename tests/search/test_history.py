@@ -3,18 +3,19 @@ from functools import partial
 
 import pytest
 
-from relay.admin.filters import Filter
 from relay.events.times import now_ms, rfc3339
-from relay.store import history, keys, packs, upkeep
-from relay.store.registry import SpoolLane
-from tests.admin.commands import fates, lines, run
-from tests.admin.stage import entries_of, route, stored
+from relay.search.filters import Filter
+from relay.store.core import keys, packs
+from relay.store.core.processes import SpoolLane
+from relay.store.queues import history, maintenance
+from tests.harness.commands import fates, lines, run
 from tests.harness.events import event, events, ids
+from tests.harness.stage import entries_of, route, stored
 
 
 @pytest.fixture
 def merge_now(monkeypatch):
-    monkeypatch.setattr(upkeep, "now_ms", lambda: now_ms() + 2 * upkeep.MERGE_AT_LATEST_MS)
+    monkeypatch.setattr(maintenance, "now_ms", lambda: now_ms() + 2 * maintenance.MERGE_AT_LATEST_MS)
 
 
 def found(recorded):
@@ -43,7 +44,7 @@ def test_a_merge_in_the_middle_of_a_scan_neither_hides_nor_doubles_events(stage,
         async def page_then_merge(*arguments, **options):
             monkeypatch.setattr(store, "page", real_page)
             page = await real_page(*arguments, **options)
-            assert await upkeep.merge_recent(store, 0)
+            assert await maintenance.merge_recent(store, 0)
             return page
 
         real_page = store.page
@@ -63,7 +64,7 @@ def test_tail_shows_each_new_event_once_whenever_it_is_merged(stage, merge_now):
         await route(store, stored(seen_first))
         shown = [one async for some in follower.news() for one in some]
         await route(store, stored(merged_first))
-        assert await upkeep.merge_recent(store, 0)
+        assert await maintenance.merge_recent(store, 0)
         return shown + [one async for some in follower.news() for one in some]
 
     assert found(stage.do(follow)) == ids(seen_first + merged_first)

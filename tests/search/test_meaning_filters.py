@@ -4,17 +4,17 @@ import json
 
 import pytest
 
-from relay.admin.errors import BadRequestError
-from relay.admin.filters import Filter
 from relay.config.schema import Route
+from relay.errors import BadRequestError
 from relay.routing import rules
-from relay.store import history
-from tests.admin.commands import lines, run
-from tests.admin.stage import route, stored
-from tests.admin.test_filters import picks
+from relay.search.filters import Filter
+from relay.store.queues import history
 from tests.gitlab_shapes import SHAPES, changed, streamed
+from tests.harness.commands import lines, run
 from tests.harness.events import ids
 from tests.harness.relay import to_http
+from tests.harness.stage import route, stored
+from tests.search.test_filters import picks
 
 SEVERE = changed("user_admin_status_updated", "admin status", False, True)
 MILDER = changed("user_admin_status_updated", "admin status", True, False)

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from relay import secrets
-from tests.admin.commands import lines, run, status, wait_for
+from tests.harness.commands import lines, run, status, wait_for
 from tests.harness.events import event
 from tests.harness.relay import ADMIN_TOKEN, TOKEN, to_http
 from tests.harness.waiting import until

@@ -2,16 +2,17 @@ import json
 
 import pytest
 
-from relay.admin.filters import Filter
-from relay.admin.search import Search
-from relay.admin.trace import trace
 from relay.events.times import now_ms, parse_ms
-from relay.store import backlog, history, keys, packs, receipts, renames, steps, whereabouts
-from relay.store.receipts import Fate
-from relay.store.registry import SpoolLane
-from tests.admin.commands import lines, run
-from tests.admin.stage import entries_of, route, stored
+from relay.search.filters import Filter
+from relay.search.history import Search
+from relay.search.trace import trace
+from relay.store.core import keys, packs, receipts
+from relay.store.core.processes import SpoolLane
+from relay.store.core.receipts import Fate
+from relay.store.queues import history, locate, outbox, renames, steps
+from tests.harness.commands import lines, run
 from tests.harness.events import event, events
+from tests.harness.stage import entries_of, route, stored
 
 ONE, OTHER = "3f2a9c1b-77d0-4c55-9e1a-0b6d5a4c3e21", "3f2a0000-1111-4222-8333-444455556666"
 
@@ -123,10 +124,10 @@ def test_a_list_gives_the_states_that_a_trace_gives(stage, redis_server, spooled
 
     async def compare(store):
         for name in ("again", "filled", "other"):
-            await backlog.add_replayed(store, 0, name, routed[:1], 1)
-        await backlog.add_replayed(store, 1, "refused", routed[:1], 1)
+            await outbox.add_replayed(store, 0, name, routed[:1], 1)
+        await outbox.add_replayed(store, 1, "refused", routed[:1], 1)
         await store.link.call("SADD", store.keys.meta("shards"), 0, 1)
-        await backlog.discard(store, "dropped")
+        await outbox.discard(store, "dropped")
         for name in ("old", "old-dead"):
             await renames.move_some(store, name, f"new-{name}")
         states, warnings = await listed(store)
@@ -174,7 +175,7 @@ def test_a_thousand_states_take_a_few_calls_and_a_long_backlog_is_read_only_so_f
         for _ in range(20):
             await route(store, stored(events(1)), to=["siem"])
         opened, open_events = [], packs.open_events
-        monkeypatch.setattr(whereabouts, "MOST_BYTES", 5 * 4096)
+        monkeypatch.setattr(locate, "MOST_BYTES", 5 * 4096)
         monkeypatch.setattr(packs, "open_events", lambda entry: opened.append(1) or open_events(entry))
         presumed, (warning,) = await listed(store, text="wanted")
         assert (presumed, len(opened)) == (states, 5)

@@ -5,9 +5,9 @@ from importlib.resources import files
 
 import pytest
 
-from relay.admin import query
-from relay.admin.query import parse_query
-from tests.admin.commands import lines, run
+from relay.search import query
+from relay.search.query import parse_query
+from tests.harness.commands import lines, run
 from tests.harness.events import event, ids
 
 

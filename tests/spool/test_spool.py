@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from relay.config.schema import Spool as SpoolSettings
-from relay.store import keys
-from relay.store.packs import Entry
-from relay.store.spool import Spool, SpoolError, records
+from relay.spool import Spool, SpoolError, records
+from relay.store.core import keys
+from relay.store.core.packs import Entry
 from tests.faults.spool_faults import make_unreadable
 from tests.store.conftest import config_with
 

@@ -3,8 +3,8 @@
 import re
 import shlex
 
-from relay.store import keys
-from tests.admin.commands import run, status
+from relay.store.core import keys
+from tests.harness.commands import run, status
 from tests.harness.waiting import until
 
 NAMES = keys.Keys("relay")

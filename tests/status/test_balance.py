@@ -4,16 +4,18 @@ import time
 
 import pytest
 
-from relay.store import keys, packs, recount, steps
-from relay.store.receipts import Fate
-from relay.store.state import read_state
-from tests.admin.commands import fates, rejects_poison, run, status, wait_for
-from tests.admin.stage import entries_of, route, stored
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
+from relay.store.core.receipts import Fate
+from relay.store.ledger import recount
+from relay.store.queues import steps
 from tests.faults.ledger import spool_files
+from tests.harness.commands import fates, rejects_poison, run, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
+from tests.harness.stage import entries_of, route, stored
 from tests.harness.waiting import until
-from tests.truth.reading import (
+from tests.status.reading import (
     NAMES,
     STATE,
     books,
@@ -312,7 +314,9 @@ def test_a_heavy_event_and_the_empty_pack_ahead_of_it_survive_a_rename(make_rela
     run(relay, "pause", "siem")
     relay.send(item := event(noise=os.urandom(2 * packs.HEAVY_BYTES).hex()))
     wait_for_books(relay, waiting=1)
-    relay.configure(destinations={"lake": to_http(lake, batch={"max_bytes": "16MiB", "max_wait": "10ms"})})
+    relay.process.load_config(
+        destinations={"lake": to_http(lake, batch={"max_bytes": "16MiB", "max_wait": "10ms"})}
+    )
     wait_for(relay, "siem", state="removed")
     assert run(relay, "move-backlog", "siem", "lake").stdout == "Moved 1 event from siem to lake.\n"
     assert lake.wait_for(1) == [item]

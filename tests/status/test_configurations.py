@@ -2,16 +2,17 @@ import re
 
 import pytest
 
-from relay.admin import last_good
 from relay.events.times import now_ms
 from relay.notices import Notice
-from relay.store import caveats, registry, steps
-from tests.admin.commands import fates, lines, run, status, wait_for
-from tests.admin.stage import entries_of
+from relay.process import last_good_config
+from relay.store.core import processes
+from relay.store.queues import caveats, steps
+from tests.harness.commands import fates, lines, run, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import ADMIN_TOKEN, TOKEN, to_http
+from tests.harness.stage import entries_of
 from tests.harness.waiting import until
-from tests.truth.reading import (
+from tests.status.reading import (
     STATE,
     follow_advice,
     problems,
@@ -111,7 +112,7 @@ def test_a_machine_without_the_outline_needs_only_the_redis_section(stage):
 
 def test_a_host_whose_clock_is_ahead_takes_no_live_process_for_gone(stage, monkeypatch):
     stage.report(seen_ms=now_ms())
-    monkeypatch.setattr(registry, "now_ms", lambda: now_ms() + 600_000)
+    monkeypatch.setattr(processes, "now_ms", lambda: now_ms() + 600_000)
     assert [process["alive"] for process in status(stage)["processes"]] == [True]
 
 
@@ -148,7 +149,7 @@ def test_a_typo_in_the_redis_section_a_process_s_notice_and_a_replica_all_show(
 def test_a_caveat_and_suspects_are_problems(stage):
     stage.report(
         roles=["ingress", "worker"],
-        destinations={"siem": registry.Health(suspects=1), "archive": registry.Health()},
+        destinations={"siem": processes.Health(suspects=1), "archive": processes.Health()},
     )
     taken, caveat = (
         stage.route(events(2), to=["siem"]),
@@ -184,16 +185,16 @@ def test_a_password_in_the_file_is_not_copied_to_data_dir(make_stage, redis_serv
     address = f"127.0.0.1:{redis_server.port}"
     typed = {k: re.sub(r"\bPASSWORD", password, v).replace("ADDRESS", address) for k, v in login.items()}
     stage = make_stage(redis=typed)
-    last_good.keep(stage.path, stage.relay.data_dir)
+    last_good_config.keep(stage.path, stage.relay.data_dir)
     assert password not in (stage.relay.data_dir / "last-good" / "relay.yaml").read_text()
     stage.path.write_text(stage.path.read_text().replace("routes:", "rotues:"))
     assert "Would queue" in run(stage, "replay", "--to=siem", "--since=1h", "--dry-run").stdout
 
 
 def test_a_worker_of_the_first_release_differs_only_where_a_destination_is_lacking(stage):
-    routing = registry.Routing({"siem": "a digest"}, now_ms(), now_ms())
+    routing = processes.Routing({"siem": "a digest"}, now_ms(), now_ms())
     stage.report("old")
     stage.report("new", routing=routing)
     assert status(stage)["routes_differ"] == {}
-    stage.report("new", routing=routing, destinations={"siem": registry.Health()})
+    stage.report("new", routing=routing, destinations={"siem": processes.Health()})
     assert status(stage)["routes_differ"] == {"archive": [["new"], ["old"]]}

@@ -3,11 +3,12 @@
 import pytest
 
 from relay.events.times import now_ms
-from relay.store import keys, misses, recount, registry
-from relay.store.state import read_state
-from tests.admin.commands import status
+from relay.store.core import keys, processes
+from relay.store.core.counters import read_state
+from relay.store.ledger import missed_periods, recount
+from tests.harness.commands import status
 from tests.harness.events import events
-from tests.truth.reading import NAMES, STATE, follow_advice, problems
+from tests.status.reading import NAMES, STATE, follow_advice, problems
 
 BOTH = ["ingress", "worker"]
 
@@ -19,7 +20,7 @@ def skip(stage, received_ms):
 def miss(stage, received_ms):
     async def note(store):
         move = store.move(0)
-        misses.note(move, misses.Miss("siem", received_ms, received_ms))
+        missed_periods.note(move, missed_periods.Miss("siem", received_ms, received_ms))
         await move.commit()
 
     stage.route(events(2), received_ms=received_ms)
@@ -89,7 +90,7 @@ def test_an_ingress_that_falls_silent_may_be_spooling_and_is_not_forgotten(stage
     stage.report("cut-off", roles=["ingress"], seen_ms=long_ago)
     stage.report("stopped", roles=["ingress"], seen_ms=long_ago, stopped=True)
     stage.report("killed-worker", seen_ms=long_ago)
-    stage.do(registry.forget_the_dead)
+    stage.do(processes.forget_the_dead)
     (problem,) = problems(stage).splitlines()
     assert problem.startswith("warning: The ingress cut-off has been silent")
     follow_advice(stage, problem, "write-off", "--yes")

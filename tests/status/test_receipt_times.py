@@ -3,12 +3,12 @@ import json
 import pytest
 
 from relay.events.times import now_ms, parse_ms
-from relay.store import keys
-from relay.store.state import read_state
-from tests.admin.commands import lines, wait_for
-from tests.admin.stage import Stage
+from relay.store.core import keys
+from relay.store.core.counters import read_state
+from tests.harness.commands import lines, wait_for
 from tests.harness.events import event
 from tests.harness.relay import to_http
+from tests.harness.stage import Stage
 from tests.harness.waiting import until
 
 

@@ -4,12 +4,12 @@ import time
 import pytest
 
 from relay.events.times import now_ms, parse_ms
-from tests.admin.commands import status
+from tests.harness.commands import status
 from tests.harness.events import event
 from tests.harness.relay import to_http
 from tests.harness.topologies import Sentinels, is_primary
 from tests.harness.waiting import until
-from tests.truth.reading import follow_advice, problems, wait_for_books, wait_for_problem, wait_until_well
+from tests.status.reading import follow_advice, problems, wait_for_books, wait_for_problem, wait_until_well
 
 
 @pytest.mark.long

@@ -8,10 +8,13 @@ import pytest
 from relay.config.schema import Operators, Route
 from relay.events.times import now_ms, rfc3339
 from relay.routing.router import Router
-from relay.store import StoreError, keys, matches, packs, shifts, steps
-from relay.store.spool import Spool
-from relay.store.state import read_state
-from tests.admin.commands import run, status
+from relay.spool import Spool
+from relay.store import StoreError
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
+from relay.store.ledger import match_counts
+from relay.store.queues import consumer_pool, steps
+from tests.harness.commands import run, status
 from tests.harness.events import event, events
 from tests.harness.relay import to_http
 from tests.harness.waiting import until
@@ -76,7 +79,7 @@ def test_a_step_whose_reply_is_lost_counts_once(stage, monkeypatch):
         return answers[-1]
 
     monkeypatch.setattr(steps, "commit_routed", lose_the_first_reply)
-    monkeypatch.setattr(shifts, "_RETRY_SECONDS", 0)
+    monkeypatch.setattr(consumer_pool, "_RETRY_SECONDS", 0)
     route(stage, events(3), done=lambda: len(answers) > 1)
     assert answers == [True, False]
     assert counts(stage) == [("everything", 3)]
@@ -121,7 +124,7 @@ def test_a_name_with_an_emoji_as_json_spells_it_stops_neither_routing_nor_status
 def test_the_stored_name_of_an_unnamed_route_never_changes():
     unless = {"ip_address": (Operators(exists=True), None)}
     one = Route(name="route-7", match={"b": ("x*",), "a": ("y",)}, unless=unless, to=("siem", "archive"))
-    assert matches.counter_of(one) == "#2c445cdbbd92d70b"
+    assert match_counts.counter_of(one) == "#2c445cdbbd92d70b"
 
 
 def test_events_that_were_routed_without_counting_are_owned_up_to(stage):

@@ -2,10 +2,10 @@ import json
 import shlex
 
 from relay.events.times import now_ms
-from relay.store import keys, packs, registry
-from relay.store.packs import Body
-from relay.store.registry import Health, SpoolLane
-from tests.admin.commands import in_background, run, status
+from relay.store.core import keys, packs, processes
+from relay.store.core.packs import Body
+from relay.store.core.processes import Health, SpoolLane
+from tests.harness.commands import in_background, run, status
 from tests.harness.events import events, ids
 from tests.harness.waiting import until
 
@@ -57,7 +57,7 @@ def test_a_late_inbox_refused_tokens_and_a_refused_configuration_are_named(stage
     stage.report(config_error="relay.yaml:3: unknown key")
     late = packs.pack_bodies([Body("gitlab", "", now_ms() - 300_000, b"{}")])
     stage.do(lambda store: store.admit(0, keys.INBOX, [late]))
-    stage.do(lambda store: registry.count_refused(store, "unauthorized", 7, now_ms()))
+    stage.do(lambda store: processes.count_refused(store, "unauthorized", 7, now_ms()))
     found = problems(stage)
     assert "The inbox is backing up: 1 request" in found
     assert "refused as unauthorized: 7 in all" in found

@@ -5,16 +5,16 @@ import math
 import pytest
 
 from relay.admin.gauges import _of_destinations
-from relay.admin.status import read_status
 from relay.events.times import now_ms
-from relay.store import keys
-from relay.store.registry import Health, SpoolLane
-from tests.admin.commands import status
+from relay.status.read import read_status
+from relay.store.core import keys
+from relay.store.core.processes import Health, SpoolLane
+from tests.harness.commands import status
 from tests.harness.events import events
 from tests.harness.relay import to_http
 from tests.harness.waiting import until
-from tests.truth.reading import problems, wait_for_problem
-from tests.truth.test_balance import SMALL, heavy, send_in_packs
+from tests.status.reading import problems, wait_for_problem
+from tests.status.test_balance import SMALL, heavy, send_in_packs
 
 DOWN = Health("retrying", "HTTP 503")
 
@@ -72,5 +72,5 @@ def test_a_destination_is_called_full_when_it_is_and_more_spool_ends_that(make_r
     send_in_packs(relay, heavy(600))
     wait_for_problem(relay, "skipped events")
     until(lambda: left(relay)["siem"] <= 1, lambda: left(relay))
-    relay.configure(spool={"max_size": "1GiB"})
+    relay.process.load_config(spool={"max_size": "1GiB"})
     until(lambda: left(relay)["siem"] > 600, lambda: left(relay))

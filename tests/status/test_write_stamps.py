@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from relay.config.schema import Redis
-from relay.store import continuity
-from relay.store.witness import Witness
-from tests.admin.commands import run, status
-from tests.truth.reading import NAMES
+from relay.store.core.write_stamps import Witness
+from relay.store.ledger import data_loss
+from tests.harness.commands import run, status
+from tests.status.reading import NAMES
 
 STAMPS = NAMES.of(0, "stamps")
 
@@ -29,7 +29,7 @@ def check(stage, *witnesses):
         stop = asyncio.Event()
         stop.set()
         for witness in witnesses:
-            await continuity.keep_checking(store, witness, stop)
+            await data_loss.keep_checking(store, witness, stop)
 
     stage.do(each)
 

@@ -5,8 +5,9 @@ import time
 import pytest
 
 from relay.config.schema import Redis
-from relay.store import Store, StoreError, server
-from relay.store.link import Link, Script
+from relay.store import Store, StoreError
+from relay.store.core import server_checks
+from relay.store.core.client import Link, Script
 from tests.faults.ledger import close_the_books
 from tests.faults.network import Address, fail_over_behind
 from tests.faults.sender import Sender
@@ -152,14 +153,14 @@ def test_redis_is_not_up_while_the_address_leads_to_a_replica(make_redis, make_a
 
 async def test_a_server_that_answers_but_takes_no_events_is_not_writable(redis_server):
     store, client = Store(config_with(redis=Redis(url=redis_server.url))), redis_server.client
-    assert await server.why_unwritable(store) is None
+    assert await server_checks.why_unwritable(store) is None
     client.replicaof("127.0.0.1", free_port())
-    assert "is a replica" in await server.why_unwritable(store)
+    assert "is a replica" in await server_checks.why_unwritable(store)
     client.replicaof("NO", "ONE")
     for setting, cause in (("maxmemory", "maxmemory"), ("min-replicas-to-write", "NOREPLICAS")):
         client.config_set(setting, 1)
-        assert cause in await server.why_unwritable(store)
+        assert cause in await server_checks.why_unwritable(store)
         client.config_set(setting, 0)
-    assert await server.why_unwritable(store) is None
+    assert await server_checks.why_unwritable(store) is None
     assert client.dbsize() == 0
     await store.close()

@@ -5,8 +5,9 @@ import fakeredis
 import pytest
 
 from relay.config.schema import Queue, Redis
-from relay.store import Store, link
-from relay.store.state import read_state
+from relay.store import Store
+from relay.store.core import client
+from relay.store.core.counters import read_state
 from tests.store.conftest import config_with
 
 
@@ -15,7 +16,7 @@ async def store(monkeypatch):
     async def fake(_):
         return fakeredis.FakeAsyncRedis()
 
-    monkeypatch.setattr(link.Link, "_detect", fake)
+    monkeypatch.setattr(client.Link, "_detect", fake)
     store = Store(config_with(redis=Redis(url="redis://127.0.0.1:1"), queue=Queue(shards=2)))
     yield store
     await store.close()
@@ -39,7 +40,7 @@ async def test_a_cancellation_that_the_client_swallows_still_ends_the_caller(sto
         with contextlib.suppress(asyncio.CancelledError):
             await asyncio.sleep(60)
 
-    monkeypatch.setattr(link, "_execute", swallow)
+    monkeypatch.setattr(client, "_execute", swallow)
     call = asyncio.create_task(store.link.call("GET", "key"))
     await started.wait()
     call.cancel()

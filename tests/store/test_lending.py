@@ -6,13 +6,14 @@ from hypothesis import strategies as st
 
 from relay.config import Config, DestinationSettings
 from relay.config.schema import Queue, Redis
-from relay.store import Store, keys
-from relay.store.budget import Budget
-from relay.store.forecast import Backlog, seconds_until_full
-from relay.store.move import FullError
-from relay.store.packs import Entry
-from relay.store.spool import shares
-from relay.store.state import State, read_state
+from relay.spool import shares
+from relay.store import Store
+from relay.store.core import keys
+from relay.store.core.counters import State, read_state
+from relay.store.core.memory_budget import Budget
+from relay.store.core.packs import Entry
+from relay.store.core.transaction import FullError
+from relay.store.ledger.forecast import Backlog, seconds_until_full
 
 MIB = 1024 * 1024
 NAMES = [f"d{n}" for n in range(10)]

@@ -8,7 +8,8 @@ import hiredis
 import pytest
 
 from relay.config.schema import Redis
-from relay.store import Store, server
+from relay.store import Store
+from relay.store.core import server_checks
 from tests.harness.events import event
 from tests.harness.relay import to_http
 from tests.harness.topologies import Cluster
@@ -66,7 +67,7 @@ def check(make_relay, receiver):
 
 async def review(url, **settings):
     store = Store(config_with(redis=Redis(url=url, **settings)))
-    found = await server.review(store)
+    found = await server_checks.review(store)
     await store.close()
     assert all(("cannot be checked" in text) == (effect == "unchecked") for effect, text in found)
     return found
@@ -113,7 +114,7 @@ def test_events_wait_in_the_spool_with_that_cause_until_the_advice_is_followed(
     relay.send(event("kept"))
     assert "WAIT is forbidden" in relay.wait_for_log("redis_unavailable")["cause"]
     relay.stop()
-    relay.configure(redis={"url": url})
+    relay.process.load_config(redis={"url": url})
     relay.start()
     until(lambda: not list(relay.data_dir.glob("spool/*/*/*.spool")))
     assert receiver.wait_for(1)[0]["id"] == "kept"

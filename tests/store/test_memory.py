@@ -5,10 +5,11 @@ import pytest
 from relay.config.schema import Queue
 from relay.events import Event
 from relay.events.times import now_ms
-from relay.store import keys, packs, steps, upkeep
-from relay.store.move import FullError
-from relay.store.reader import Reader
-from relay.store.state import read_state
+from relay.store.core import keys, packs
+from relay.store.core.counters import read_state
+from relay.store.core.transaction import FullError
+from relay.store.queues import maintenance, steps
+from relay.store.queues.consumer import Reader
 
 OUTBOX = keys.outbox("out")
 
@@ -68,8 +69,8 @@ async def test_small_history_packs_are_merged_without_a_change(make_store, monke
     store = make_store()
     entries = [entry for ref in range(260) for entry in pack(ref, 10)]
     await add_history(store, entries, keys.RECENT)
-    monkeypatch.setattr(upkeep, "now_ms", lambda: now_ms() + 5000)
-    assert await upkeep.merge_recent(store, 0)
+    monkeypatch.setattr(maintenance, "now_ms", lambda: now_ms() + 5000)
+    assert await maintenance.merge_recent(store, 0)
     (merged,) = await store.page(0, keys.HISTORY, "-", "+", 10)
     assert packs.open_events(merged) == [packs.open_events(entry)[0] for entry in entries]
     assert set(packs.open_verdicts(merged)) == {packs.Verdict(("r",), ("out",))}
@@ -84,7 +85,7 @@ async def test_once_the_history_has_expired_only_the_counters_are_left(make_stor
     await steps.commit_settled(store, 0, "out", entries, steps.Settled(packs.open_events(entries[0])))
     assert redis_server.client.keys("*receipts*")
     for _ in range(100):
-        await upkeep.Upkeep(store).once()
+        await maintenance.Upkeep(store).once()
         if not redis_server.client.keys("*receipts*"):
             break
     state = await read_state(store)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from relay.events import Event
-from relay.store import packs, receipts
-from relay.store.receipts import Fate
+from relay.store.core import packs, receipts
+from relay.store.core.receipts import Fate
 
 TIMES = st.integers(1, 2**45)
 EVENTS = st.builds(Event, st.integers(0, 2**64 - 1), st.text(), st.text(), TIMES, st.binary(), st.booleans())

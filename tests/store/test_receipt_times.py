@@ -4,11 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from relay.events import Event
-from relay.store import fates, keys, receipts, steps
-from relay.store.packs import pack_events
-from relay.store.reader import Reader
-from relay.store.receipts import Fate, Receipt
-from relay.store.state import read_state
+from relay.store.core import keys, receipts
+from relay.store.core.counters import read_state
+from relay.store.core.packs import pack_events
+from relay.store.core.receipts import Fate, Receipt
+from relay.store.queues import receipt_lookup, steps
+from relay.store.queues.consumer import Reader
 
 RUN = 0x1234567890AB0000
 AT_MS = 1_772_600_767_089
@@ -60,7 +61,7 @@ async def test_a_receipt_has_the_time_of_the_answer_and_counts_as_history(
         monkeypatch.setattr(steps, "now_ms", lambda later_ms=later_ms: AT_MS + later_ms)
         settled.deliver([event])
     await steps.commit_settled(store, 0, "out", entries, settled)
-    found = await fates.read_receipts(store, "out", [event.ref for event in events])
+    found = await receipt_lookup.read_receipts(store, "out", [event.ref for event in events])
     assert [shards[0][0].at_ms - AT_MS for shards in found.values()] == [999, 999, 1000, 60_000]
     assert redis_server.client.strlen(store.keys.of(0, receipts.key_name("out", RUN))) == 45
     assert (await read_state(store)).get("bytes", keys.HISTORY) == 45 + receipts.KEY_OVERHEAD_BYTES

@@ -2,8 +2,9 @@
 
 import pytest
 
-from relay.store import StoreError, steps
-from relay.store.move import FullError
+from relay.store import StoreError
+from relay.store.core.transaction import FullError
+from relay.store.queues import steps
 
 AWAY, FULL = StoreError("Redis: no answer in time"), FullError(["outbox:out"])
 

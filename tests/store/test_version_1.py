@@ -5,8 +5,8 @@ import json
 
 from relay.events import Event
 from relay.events.fingerprint import fingerprints
-from relay.store import keys, packs, receipts
-from relay.store.spool import records
+from relay.spool import records
+from relay.store.core import keys, packs, receipts
 
 LINE = b'{"id":7,"author_id":1,"details":{"author_class":"User"},"event_type":"repository_git_operation"}'
 EVENT = Event(0x1234567890AB0001, "gitlab", "repository_git_operation", 1_800_000_000_000, LINE)

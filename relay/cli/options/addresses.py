@@ -15,9 +15,9 @@ import msgspec
 
 from relay.config.load import Loaded
 from relay.config.values import HostPort
-from relay.listening import local_url
+from relay.files import make_private_folder, open_private, write_all
 from relay.logs import log
-from relay.store.disk import make_private_folder, open_private, write_all
+from relay.process.sockets import local_url
 
 
 class _Record(msgspec.Struct):

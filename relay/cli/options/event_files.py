@@ -4,7 +4,7 @@ import gzip
 import zlib
 from typing import BinaryIO
 
-from relay.cli.invocation import Failure
+from relay.cli.context import Failure
 
 
 def name_of(file: BinaryIO) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from relay import destinations
-from relay.cli.invocation import BadConfiguration, load
+from relay.cli.context import BadConfiguration, load
 from relay.config import Config, DestinationSettings
 from relay.config.errors import did_you_mean
 from relay.config.load import Needs

@@ -8,12 +8,12 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from relay.admin.balance import TERMS
-from relay.admin.gitlab_health import GitlabStatus
-from relay.admin.status import SealStatus, Status
-from relay.admin.wording import action_line, count, duration, size
 from relay.events.times import parse_ms
 from relay.logs import inert
+from relay.status.balance import TERMS
+from relay.status.gitlab_health import GitlabStatus
+from relay.status.read import SealStatus, Status
+from relay.status.wording import action_line, count, duration, size
 
 _COLORS = {
     "note": "cyan",

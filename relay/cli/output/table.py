@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import click
 import msgspec
 
-from relay.admin.views import EventView
-from relay.cli.cells import CUT, clip, pad, terminal_width, width
-from relay.cli.layout import ESSENTIAL, GAP, Need, share_out
+from relay.cli.output.column_widths import ESSENTIAL, GAP, Need, share_out
+from relay.cli.output.text_width import CUT, clip, pad, terminal_width, width
 from relay.events import JsonObject, parse_object
 from relay.logs import inert
+from relay.search.views import EventView
 
 _TABLE_ROWS = 50
 _WIDEST_COLUMN = 100

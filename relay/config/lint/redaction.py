@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterator
 
-from relay.config.doubts import Doubt
 from relay.config.field_names import MEANING_FIELDS, doubt_about
+from relay.config.lint import Doubt
 from relay.config.schema import Redact
 from relay.events.shapes import REPEATED
 

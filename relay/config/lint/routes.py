@@ -3,10 +3,10 @@
 import difflib
 from collections.abc import Collection, Iterator, Mapping
 
-from relay.config.doubts import Doubt
-from relay.config.doubts.conditions import Vocabularies, doubt_about_choice
 from relay.config.errors import did_you_mean
 from relay.config.field_names import MEANING_FIELDS, doubt_about, is_known, misspelling_of
+from relay.config.lint import Doubt
+from relay.config.lint.conditions import Vocabularies, doubt_about_choice
 from relay.config.schema import Condition, Config, Route
 from relay.events import Json, JsonObject
 from relay.events.catalog import known_types

@@ -4,7 +4,7 @@ import ipaddress
 from collections.abc import Iterator
 from urllib.parse import urlsplit
 
-from relay.config.doubts import Doubt
+from relay.config.lint import Doubt
 from relay.config.schema import Source
 
 

@@ -11,14 +11,14 @@ from yarl import URL
 
 from relay import secrets
 from relay.config import PositiveDuration, Secret, SettingError, Text, Url
-from relay.destinations import elasticsearch_aws as amazon
 from relay.destinations.base import Record, ndjson
-from relay.destinations.elasticsearch_documents import Documents
-from relay.destinations.elasticsearch_replies import CAVEATS, classify_item, own_trouble
+from relay.destinations.elasticsearch import aws as amazon
+from relay.destinations.elasticsearch.documents import Documents
+from relay.destinations.elasticsearch.replies import CAVEATS, classify_item, own_trouble
+from relay.destinations.http_client import MAX_REPLY_BYTES, LoginSettings, Reply, WebDestination, endpoint
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, Sign
 from relay.destinations.settings import JSON_FORMATS, EventSize, require_extra
 from relay.destinations.signin.aws import AwsSigner
-from relay.destinations.web import MAX_REPLY_BYTES, LoginSettings, Reply, WebDestination, endpoint
 from relay.events import Event
 
 _REQUEST_BYTES = 100_000_000

@@ -8,8 +8,8 @@ from yarl import URL
 
 from relay.config import Secret, Section, Text
 from relay.destinations.base import Record
-from relay.destinations.echoes import said
 from relay.destinations.outcomes import Probe, Result
+from relay.destinations.quoted_text import said
 from relay.destinations.replies import Reply
 from relay.destinations.signin.aws import ambient_region, check_login
 

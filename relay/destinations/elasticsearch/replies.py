@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import msgspec
 
 from relay.destinations.base import Record
-from relay.destinations.echoes import said
 from relay.destinations.outcomes import DELIVERED, Outcome, Result, Sign, is_passing
+from relay.destinations.quoted_text import said
 from relay.events import Json
 
 IN_FAILURE_STORE = Result(

@@ -5,16 +5,16 @@ import threading
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from relay import imports
+from relay import import_lock
 from relay.destinations.base import Destination, Record, as_text
-from relay.destinations.kafka_settings import KafkaSettings
+from relay.destinations.kafka.settings import KafkaSettings
 from relay.destinations.outcomes import Probe, Result
 from relay.destinations.threads import in_own_thread
 from relay.events import Event, Json, as_streamed
-from relay.formats.shortening import clip
+from relay.events.shortening import clip
 
 if TYPE_CHECKING:
-    from relay.destinations.kafka_producer import Writer
+    from relay.destinations.kafka.producer import Writer
 
 _LONGEST_BYTES = 255
 """Of a key, and of the type in a header."""
@@ -50,14 +50,14 @@ class KafkaDestination(Destination[KafkaSettings]):
             await in_own_thread(writer.close)
 
     def _probe(self) -> Probe:
-        with imports.ONE_AT_A_TIME:
-            from relay.destinations.kafka_probe import probe
+        with import_lock.ONE_AT_A_TIME:
+            from relay.destinations.kafka.probe import probe
 
         return probe(self.name, self.settings)
 
     def _write(self, records: Sequence[Record], abandoned: threading.Event) -> list[Result]:
-        with imports.ONE_AT_A_TIME:
-            from relay.destinations.kafka_producer import Message, Writer
+        with import_lock.ONE_AT_A_TIME:
+            from relay.destinations.kafka.producer import Message, Writer
 
         messages = [Message(each.data, self._key(each.event), _headers(each.event)) for each in records]
         with self._lock:

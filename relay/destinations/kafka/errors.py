@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from relay.destinations.kafka_settings import KafkaSettings
+from relay.destinations.kafka.settings import KafkaSettings
 from relay.destinations.outcomes import Outcome, Result, Sign
 from relay.logs import log
 

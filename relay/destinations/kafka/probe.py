@@ -15,9 +15,9 @@ from confluent_kafka.admin import (  # type: ignore[attr-defined]
     TopicMetadata,
 )
 
-from relay.destinations import kafka_errors as errors
-from relay.destinations.kafka_producer import find_topic, without_a_leader
-from relay.destinations.kafka_settings import ENVELOPE_BYTES, KafkaSettings
+from relay.destinations.kafka import errors
+from relay.destinations.kafka.producer import find_topic, without_a_leader
+from relay.destinations.kafka.settings import ENVELOPE_BYTES, KafkaSettings
 from relay.destinations.outcomes import Probe, Sign
 
 _QUESTION_SECONDS = 5.0

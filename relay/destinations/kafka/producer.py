@@ -10,8 +10,8 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient, ClusterMetadata  # type: ignore[attr-defined]
 from msgspec.structs import replace
 
-from relay.destinations import kafka_errors as errors
-from relay.destinations.kafka_settings import KafkaSettings
+from relay.destinations.kafka import errors
+from relay.destinations.kafka.settings import KafkaSettings
 from relay.destinations.outcomes import DELIVERED, Outcome, Result, SendError, Sign
 
 _POLL_SECONDS = 0.1

@@ -7,13 +7,13 @@ import msgspec
 
 from relay.config import PositiveDuration, Secret, SettingError, Text, Url
 from relay.destinations.base import Record
-from relay.destinations.echoes import said
-from relay.destinations.loki_times import Entry, Streams, refuses_times, take_refused
+from relay.destinations.http_client import LoginSettings, Reply, endpoint
+from relay.destinations.loki.times import Entry, Streams, refuses_times, take_refused
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result
+from relay.destinations.quoted_text import said
 from relay.destinations.replies import probe_of_empty_request
 from relay.destinations.settings import EventSize
-from relay.destinations.timed import MINUTE_MS, TimedDestination
-from relay.destinations.web import LoginSettings, Reply, endpoint
+from relay.destinations.time_window import MINUTE_MS, TimedDestination
 from relay.events import Event, JsonObject
 from relay.events.times import now_ms, rfc3339
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from relay.destinations.base import Record
-from relay.destinations.echoes import said
+from relay.destinations.quoted_text import said
 from relay.destinations.replies import Reply
 from relay.events.times import now_ms, parse_ms
 

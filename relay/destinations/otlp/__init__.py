@@ -9,17 +9,17 @@ import msgspec
 
 from relay import __version__
 from relay.config import Batch, PositiveDuration, Text, Url
-from relay.destinations import otlp_protobuf
 from relay.destinations.base import Record
+from relay.destinations.http_client import LoginSettings, Reply, endpoint
+from relay.destinations.otlp import protobuf
 from relay.destinations.outcomes import Outcome, Probe, Result, Sign
 from relay.destinations.replies import probe_of_empty_request
 from relay.destinations.settings import EventSize
-from relay.destinations.timed import TimedDestination, stamped_array
-from relay.destinations.web import LoginSettings, Reply, endpoint
+from relay.destinations.time_window import TimedDestination, stamped_array
 from relay.events import Event, Json, JsonObject
+from relay.events.shortening import clip
 from relay.events.times import rfc3339
 from relay.formats import Severity, classify
-from relay.formats.shortening import clip
 
 _REQUEST_BYTES = 20_000_000  # The Collector's default.
 _HEAD = b'{"timeUnixNano":"%d000000",'
@@ -54,7 +54,7 @@ class OtlpDestination(TimedDestination[OtlpSettings]):
         self.past_ms = (settings.max_age or math.inf) * 1000 * 0.99
         self._url = endpoint(settings.url, "v1/logs")
         self._json = settings.encoding == "json"
-        self._write = msgspec.json.encode if self._json else otlp_protobuf.write
+        self._write = msgspec.json.encode if self._json else protobuf.write
         self._headers = {"Content-Type": "application/json" if self._json else "application/x-protobuf"}
         envelope = len(self._request([])) + 16  # Protobuf's lengths grow with the batch.
         self.limit_batches(request_bytes=_REQUEST_BYTES, envelope=envelope, per_event=_STAMP_BYTES)
@@ -89,7 +89,7 @@ class OtlpDestination(TimedDestination[OtlpSettings]):
         if self._json:
             logs = msgspec.Raw(stamped_array(_HEAD, times, records))
         else:
-            stamps = (otlp_protobuf.write({"timeUnixNano": time * 1_000_000}) for time in times)
+            stamps = (protobuf.write({"timeUnixNano": time * 1_000_000}) for time in times)
             logs = [stamp + record.data for stamp, record in zip(stamps, records, strict=True)]
         return self._classify(await self.post(self._url, self._request(logs), self._headers), len(records))
 
@@ -103,7 +103,7 @@ class OtlpDestination(TimedDestination[OtlpSettings]):
 
     def _classify(self, reply: Reply, count: int) -> Result:
         if reply.status >= 400 and "protobuf" in reply.headers.get("Content-Type", ""):
-            reply = dataclasses.replace(reply, body=otlp_protobuf.status_message(reply.body))
+            reply = dataclasses.replace(reply, body=protobuf.status_message(reply.body))
         result = reply.classify()
         if reply.status in (415, 500) or (reply.status == 400 and not result.advice):
             other = "protobuf" if self._json else "json"
@@ -137,7 +137,7 @@ def _attributes(values: Mapping[str, str]) -> list[JsonObject]:
 def _partial_success(reply: Reply) -> tuple[int, str]:
     """Raises if the body is not an export response in either encoding."""
     if not reply.body.lstrip().startswith(b"{") or "protobuf" in reply.headers.get("Content-Type", ""):
-        return otlp_protobuf.read_response(reply.body)
+        return protobuf.read_response(reply.body)
     if reply.classify_from("OTLP").outcome is not Outcome.DELIVERED:
         raise ValueError("not an export response")
     fields = reply.fields()

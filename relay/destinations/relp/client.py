@@ -18,7 +18,7 @@ from relay.config.values import HostPort
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError, Sign
 from relay.destinations.relp.frames import Frame, NotRelpError
 from relay.destinations.relp.session import Session
-from relay.destinations.syslog_transport import CHECK_THE_BACKENDS, TLS_ALERT
+from relay.destinations.syslog.transport import CHECK_THE_BACKENDS, TLS_ALERT
 from relay.destinations.tls import is_tls_fault, tls_failure
 
 _TAKES_SYSLOG = re.compile(rb"^commands=(.*,)?syslog(,|\s*$)", re.MULTILINE)

@@ -11,13 +11,14 @@ from urllib.parse import quote
 from msgspec.structs import replace
 from yarl import URL
 
-from relay import imports
+from relay import import_lock
 from relay.config import Batch, Count, PositiveDuration, Secret, SettingError, Text, Url
 from relay.destinations.base import Record
+from relay.destinations.http_client import Reply, WebDestination, WebSettings, endpoint
 from relay.destinations.objects import MOST_OBJECT_BYTES, Object, Sealing, objects_of
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError, Sign
-from relay.destinations.s3_bucket import Bucket, content_md5
-from relay.destinations.s3_replies import (
+from relay.destinations.s3.bucket import Bucket, content_md5
+from relay.destinations.s3.replies import (
     NOT_IMPLEMENTED,
     error_code,
     may_be_an_overwrite,
@@ -27,7 +28,6 @@ from relay.destinations.s3_replies import (
 from relay.destinations.settings import JSON_FORMATS, require_extra
 from relay.destinations.signin.aws import AwsSigner, ambient_region, check_login
 from relay.destinations.threads import in_own_thread
-from relay.destinations.web import Reply, WebDestination, WebSettings, endpoint
 from relay.seal.layout import SUFFIX
 from relay.seal.settings import Seal, feeds
 from relay.store import Store
@@ -224,7 +224,7 @@ class S3Destination(WebDestination[S3Settings]):
 
 
 def _domain(region: str) -> str:
-    with imports.ONE_AT_A_TIME:
+    with import_lock.ONE_AT_A_TIME:
         from botocore.loaders import Loader
 
     for partition in Loader().load_data("partitions")["partitions"]:

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from relay.destinations.outcomes import Outcome, SendError
 from relay.destinations.replies import MAX_REPLY_BYTES, Reply
-from relay.destinations.s3_replies import NOT_IMPLEMENTED, error_code, may_be_an_overwrite
+from relay.destinations.s3.replies import NOT_IMPLEMENTED, error_code, may_be_an_overwrite
 from relay.events.times import parse_ms
 from relay.seal.storage import Item, Storage, StorageError, UnreadableError
 

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any, Protocol
 
-from relay import imports, secrets
+from relay import import_lock, secrets
 from relay.config import SettingError
-from relay.destinations.oauth import Expiring, Renewed
+from relay.destinations.http_client import WebSettings
 from relay.destinations.signin.calls import KEEPS_TRYING, SharedCall, failure, is_passing
+from relay.destinations.signin.oauth import Expiring, Renewed
 from relay.destinations.threads import in_own_thread
-from relay.destinations.web import WebSettings
 from relay.logs import describe
 
 _MISSING = "no AWS credentials"
@@ -86,7 +86,7 @@ class AwsSigner:
     def _sign(
         self, keys: Any, method: str, url: str, headers: dict[str, str], body: bytes | None
     ) -> dict[str, str]:
-        with imports.ONE_AT_A_TIME:
+        with import_lock.ONE_AT_A_TIME:
             from botocore.auth import S3SigV4Auth, SigV4Auth
             from botocore.awsrequest import AWSRequest
 
@@ -107,7 +107,7 @@ class AwsSigner:
         return keys
 
     def _find_source(self) -> Any:
-        with imports.ONE_AT_A_TIME:
+        with import_lock.ONE_AT_A_TIME:
             from botocore.credentials import Credentials
             from botocore.exceptions import NoCredentialsError
 
@@ -119,7 +119,7 @@ class AwsSigner:
         return credentials
 
     def _role_keys(self) -> Expiring[Any]:
-        with imports.ONE_AT_A_TIME:
+        with import_lock.ONE_AT_A_TIME:
             from botocore.config import Config
             from botocore.credentials import ReadOnlyCredentials
 
@@ -147,7 +147,7 @@ class AwsSigner:
         return Expiring(keys, _ROLE_SECONDS)
 
     def _session(self) -> Any:
-        with imports.ONE_AT_A_TIME:
+        with import_lock.ONE_AT_A_TIME:
             from botocore.session import Session
 
         session = Session()
@@ -165,7 +165,7 @@ def _remember(keys: Any) -> None:
 
 @contextmanager
 def _failures(what: str, advice: str) -> Iterator[None]:
-    with imports.ONE_AT_A_TIME:
+    with import_lock.ONE_AT_A_TIME:
         from botocore import exceptions
         from botocore.parsers import ResponseParserError
 

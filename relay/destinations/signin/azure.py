@@ -13,10 +13,10 @@ from typing import Any
 from azure.core.pipeline.transport import RequestsTransport
 from azure.identity import ManagedIdentityCredential, WorkloadIdentityCredential
 
-from relay.destinations.oauth import Expiring
+from relay.destinations.http_client import WebSettings
 from relay.destinations.signin.calls import failure
+from relay.destinations.signin.oauth import Expiring
 from relay.destinations.signin.session import LibrarySession
-from relay.destinations.web import WebSettings
 
 _CHECK_MANAGED = (
     "check that this machine is in Azure and has a managed identity;"

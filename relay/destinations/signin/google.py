@@ -11,10 +11,10 @@ from google.auth.credentials import with_scopes_if_required
 from google.auth.exceptions import DefaultCredentialsError
 from google.auth.transport.requests import Request
 
-from relay.destinations.oauth import Expiring
+from relay.destinations.http_client import WebSettings, endpoint
 from relay.destinations.signin.calls import failure
+from relay.destinations.signin.oauth import Expiring
 from relay.destinations.signin.session import LibrarySession
-from relay.destinations.web import WebSettings, endpoint
 
 _WHERE_CREDENTIALS = (
     "attach a service account to this workload,"

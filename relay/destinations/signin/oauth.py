@@ -9,8 +9,8 @@ from urllib.parse import urlencode
 from msgspec.structs import replace
 
 from relay import secrets
+from relay.destinations.http_client import Reply, WebDestination
 from relay.destinations.outcomes import Outcome, SendError, Sign
-from relay.destinations.web import Reply, WebDestination
 from relay.logs import log
 
 _RENEW_EARLY_SECONDS = 300

@@ -11,10 +11,10 @@ from urllib3.exceptions import InsecureRequestWarning
 from yarl import URL
 
 from relay import secrets
+from relay.destinations.http_client import WebSettings, proxy_for
 from relay.destinations.outcomes import SendError
 from relay.destinations.signin.calls import KEEPS_TRYING, failure, is_passing
 from relay.destinations.tls import tls_failure
-from relay.destinations.web import WebSettings, proxy_for
 from relay.logs import describe
 
 _SECRET_FIELDS = ("assertion", "client_assertion", "client_secret", "refresh_token", "subject_token")

@@ -14,12 +14,12 @@ from yarl import URL
 
 from relay.config import Batch, Count, SecretUrl, SettingError
 from relay.destinations.base import Record, as_text
-from relay.destinations.echoes import said
+from relay.destinations.http_client import Reply, WebDestination, WebSettings
 from relay.destinations.outcomes import Outcome, Probe, Result, SendError, Sign
+from relay.destinations.quoted_text import said
 from relay.destinations.replies import probe_of_empty_request
-from relay.destinations.slack_cards import Card, card_of
-from relay.destinations.slack_messages import compose
-from relay.destinations.web import Reply, WebDestination, WebSettings
+from relay.destinations.slack.cards import Card, card_of
+from relay.destinations.slack.messages import compose
 from relay.events import Event
 
 SECONDS_APART = 1.0

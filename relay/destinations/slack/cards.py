@@ -8,9 +8,9 @@ import msgspec
 from relay.events import Event, as_streamed
 from relay.events.times import rfc3339
 from relay.formats import Severity
-from relay.formats.summary import Summary, Thing, summarize
-from relay.formats.values import is_redacted
 from relay.logs import inert
+from relay.meaning.summary import Summary, Thing, summarize
+from relay.meaning.values import is_redacted
 
 _READ_BYTES = 4000
 _NAME, _PATH, _MESSAGE = 80, 200, 500

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from relay.destinations.slack_cards import Card, cut, moment, plain
+from relay.destinations.slack.cards import Card, cut, moment, plain
 from relay.events import JsonObject
 
 _IN_FULL = 5

@@ -14,7 +14,7 @@ from relay.config.values import HostPort, Scalar
 from relay.destinations.base import Destination, Record
 from relay.destinations.outcomes import DELIVERED, Probe, Result
 from relay.destinations.settings import EventSize
-from relay.destinations.syslog_transport import CHECK_THE_BACKENDS, USE_TLS, Transport
+from relay.destinations.syslog.transport import CHECK_THE_BACKENDS, USE_TLS, Transport
 from relay.events import Event
 from relay.events.times import rfc3339
 from relay.formats import Severity, classify

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from relay.events import Json, JsonObject
-from relay.formats.mapping import classify
 from relay.formats.people import texts
 from relay.formats.people.places import FIXED, Places
 from relay.formats.people.texts import Span
+from relay.meaning.mapping import classify
 
 UNREAD = "[redacted: too large]"
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 from relay.formats.people.places import NOBODY, ROLES
-from relay.formats.values import ip_address
+from relay.meaning.values import ip_address
 
 Span: TypeAlias = tuple[int, int]
 

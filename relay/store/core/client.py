@@ -17,7 +17,7 @@ from redis.backoff import ConstantBackoff, NoBackoff
 
 from relay.config import schema
 from relay.secrets import scrub
-from relay.store.connections import PATIENCE, SILENCE_SECONDS, Connections, Patience
+from relay.store.core.idle_timeout import PATIENCE, SILENCE_SECONDS, Connections, Patience
 
 BLOCK_SECONDS = 2.0
 """The longest blocking read. It stays below the timeout, which is what notices a frozen server."""

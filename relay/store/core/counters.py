@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from relay.store.store import Store
+from relay.store.core.store import Store
 
 
 class State:

@@ -1,4 +1,4 @@
-"""How the memory is shared out. Every figure is bytes for one shard. `room.lua` applies them.
+"""How the memory is shared out. Every figure is bytes for one shard. `memory_budget.lua` applies them.
 
 An outbox may borrow what the others leave unused, but for some headroom in which they stay current.
 Nothing can be taken from a borrower, so a lender gets its share back from the room that the dead letters
@@ -6,8 +6,8 @@ leave, and the borrower takes nothing more until the outboxes are within their p
 """
 
 from relay.config import Config
-from relay.store import keys
-from relay.store.packs import PACK_BYTES
+from relay.store.core import keys
+from relay.store.core.packs import PACK_BYTES
 
 _INBOX, _OUTBOXES, _DEAD, _MARKS = 0.15, 0.45, 0.25, 0.10
 _WITH_HISTORY = _INBOX + _OUTBOXES + _DEAD
@@ -60,7 +60,7 @@ class Budget:
 
     @property
     def room(self) -> dict[str, int]:
-        """The limits of a whole shard, for `room.lua`."""
+        """The limits of a whole shard, for `memory_budget.lua`."""
         return {
             "ceiling": self.ceiling,
             "held": self._part(_OUTBOXES + _DEAD),
@@ -73,7 +73,7 @@ class Budget:
         return 0 < self.server_maxmemory < 2 * size + _SERVER_BASE_BYTES
 
     def want(self, lane: str, cost: int, within: float = 1) -> dict[str, int]:
-        """A request for room, for `room.lua`. One that keeps to a fraction of its share borrows nothing."""
+        """A request for room, for `memory_budget.lua`. One that keeps to a fraction of its share borrows nothing."""
         return {"cost": cost, "limit": int(self.share(lane) * within), "borrows": within >= 1}
 
     def left(self, lane: str, used: int, held: int) -> int:

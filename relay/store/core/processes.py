@@ -7,8 +7,8 @@ import msgspec
 
 from relay.events.times import now_ms
 from relay.notices import Notice
-from relay.store.link import Script
-from relay.store.store import Store
+from relay.store.core.client import Script
+from relay.store.core.store import Store
 
 HEARTBEAT_SECONDS = 4.0
 _SILENT_MS = 15_000

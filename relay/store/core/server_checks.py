@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
-from relay.store.link import RefusedError, Script, StoreError, is_forbidden
-from relay.store.store import Store
+from relay.store.core.client import RefusedError, Script, StoreError, is_forbidden
+from relay.store.core.store import Store
 
 _OLDEST_VERSION = (7, 0)
 _NOTHING = Script("return 1")

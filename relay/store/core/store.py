@@ -3,13 +3,13 @@
 from collections.abc import AsyncIterator, Mapping, Sequence
 
 from relay.config import Config
-from relay.store import keys
-from relay.store.budget import Budget
-from relay.store.keys import Keys
-from relay.store.link import Link
-from relay.store.move import Move
-from relay.store.packs import Entry
-from relay.store.witness import Witness
+from relay.store.core import keys
+from relay.store.core.client import Link
+from relay.store.core.keys import Keys
+from relay.store.core.memory_budget import Budget
+from relay.store.core.packs import Entry
+from relay.store.core.transaction import Move
+from relay.store.core.write_stamps import Witness
 
 _PAGE_BYTES = 2 * 1024 * 1024
 _PAGE_ENTRIES = 1000

@@ -6,13 +6,13 @@ from typing import Any
 import msgspec
 
 from relay.events.times import now_ms
-from relay.store import keys, packs, receipts
-from relay.store.budget import Budget
-from relay.store.link import Link, Script, lua
-from relay.store.packs import Entry
-from relay.store.witness import Witness
+from relay.store.core import keys, packs, receipts
+from relay.store.core.client import Link, Script, lua
+from relay.store.core.memory_budget import Budget
+from relay.store.core.packs import Entry
+from relay.store.core.write_stamps import Witness
 
-_SOURCE = "".join(map(lua, ("holds", "books", "room", "witness", "move")))
+_SOURCE = "".join(map(lua, ("holds", "counters", "memory_budget", "write_stamps", "transaction")))
 _ADMIT = Script(_SOURCE)
 _DRAIN = Script(_SOURCE, "allow-oom")
 

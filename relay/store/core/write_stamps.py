@@ -20,7 +20,7 @@ import msgspec
 
 from relay.config.schema import Redis
 from relay.events.times import now_ms
-from relay.store.disk import make_private_folder, open_private
+from relay.files import make_private_folder, open_private
 from relay.tasks import nap
 
 _SAVE_SECONDS = 0.1
@@ -69,7 +69,7 @@ class Witness:
         return self._stamp
 
     def statement(self, shard: int, stamp: int = 0) -> dict[str, int | str]:
-        """For `witness.lua`."""
+        """For `write_stamps.lua`."""
         known = msgspec.structs.asdict(self.of(shard))
         return {**known, "id": self._saved.id, "stamp": stamp, "now": now_ms()}
 

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, TypeVar
 
 import msgspec
 
-from relay.store import polling
-from relay.store.store import Store
+from relay.store.core.store import Store
+from relay.store.gitlab import polling
 
 JOBS = ("fetch", "watch", "canary")
 """Each has an Outcome under its name."""

@@ -12,9 +12,9 @@ from typing import Annotated, NamedTuple
 import msgspec
 
 from relay.config.schema import GitlabApi
-from relay.store import checks, polling
-from relay.store.polling import Slot
-from relay.store.store import Store
+from relay.store.core.store import Store
+from relay.store.gitlab import checks, polling
+from relay.store.gitlab.polling import Slot
 
 _IDENTITY = "identity"
 

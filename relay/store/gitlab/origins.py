@@ -8,11 +8,12 @@ under a name that no destination can have.
 from collections.abc import Collection, Iterable
 from enum import Enum
 
-from relay.store import fates, packs
-from relay.store.move import Move
-from relay.store.packs import Bodies, Body, Entry
-from relay.store.receipts import Fate
-from relay.store.store import Store
+from relay.store.core import packs
+from relay.store.core.packs import Bodies, Body, Entry
+from relay.store.core.receipts import Fate
+from relay.store.core.store import Store
+from relay.store.core.transaction import Move
+from relay.store.queues import receipt_lookup
 
 _RECEIPTS = "/fetched"
 
@@ -43,4 +44,6 @@ def note_fetched(move: Move, refs: Iterable[int]) -> None:
 
 
 async def fetched_among(store: Store, refs: Collection[int]) -> set[int]:
-    return {ref for ref, receipts in (await fates.read_fates(store, _RECEIPTS, refs)).items() if receipts}
+    return {
+        ref for ref, receipts in (await receipt_lookup.read_fates(store, _RECEIPTS, refs)).items() if receipts
+    }

@@ -9,11 +9,11 @@ from typing import Generic, TypeVar
 
 import msgspec
 
-from relay.store import keys
-from relay.store.link import Script
-from relay.store.move import FullError
-from relay.store.packs import Entry
-from relay.store.store import Store
+from relay.store.core import keys
+from relay.store.core.client import Script
+from relay.store.core.packs import Entry
+from relay.store.core.store import Store
+from relay.store.core.transaction import FullError
 
 _SHARD = 0
 _OF_THE_INBOX = 0.25

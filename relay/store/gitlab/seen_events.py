@@ -13,7 +13,7 @@ entry keeps what it has claimed, whatever other shards say: two shards at once m
 both drop. Two streamed copies are left to the marks, since old stream-only events share ids.
 So is a streamed copy that the routes send elsewhere than the fetched one, which has less for them to match.
 
-The record has the twentieth of the memory that `budget.py` leaves over. The earliest events give way.
+The record has the twentieth of the memory that `memory_budget.py` leaves over. The earliest events give way.
 """
 
 from collections.abc import Collection, Sequence
@@ -21,13 +21,13 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_digest, xxh32_digest
 
-from relay.store import keys
-from relay.store.link import Argument, Script, StoreError, lua
-from relay.store.move import Move
-from relay.store.origins import Origin
-from relay.store.packs import Entry
-from relay.store.state import State
-from relay.store.store import Store
+from relay.store.core import keys
+from relay.store.core.client import Argument, Script, StoreError, lua
+from relay.store.core.counters import State
+from relay.store.core.packs import Entry
+from relay.store.core.store import Store
+from relay.store.core.transaction import Move
+from relay.store.gitlab.origins import Origin
 
 _OF_THE_MEMORY = 0.05
 MEMBER_BYTES = 160
@@ -35,7 +35,7 @@ MEMBER_BYTES = 160
 _LEAST_MEMBERS = 1000
 _AT_ONCE = 1000
 
-_CLAIM = Script(lua("holds") + lua("received"), "allow-oom")
+_CLAIM = Script(lua("holds") + lua("seen_events"), "allow-oom")
 _LOOK_UP = Script(
     """
 local origins = {}

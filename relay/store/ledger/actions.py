@@ -10,8 +10,8 @@ from typing import Literal
 import msgspec
 
 from relay.secrets import scrub
-from relay.store.link import Script
-from relay.store.store import Store
+from relay.store.core.client import Script
+from relay.store.core.store import Store
 
 KEPT = 10_000
 

@@ -1,4 +1,4 @@
-"""Notices that Redis has come back empty or older. `witness.py` says how."""
+"""Notices that Redis has come back empty or older. `write_stamps.py` says how."""
 
 import asyncio
 import contextlib
@@ -8,15 +8,15 @@ from typing import NamedTuple
 import msgspec
 
 from relay.logs import log
-from relay.store.link import Script, StoreError, lua
-from relay.store.store import Store
-from relay.store.witness import Witness
+from relay.store.core.client import Script, StoreError, lua
+from relay.store.core.store import Store
+from relay.store.core.write_stamps import Witness
 from relay.tasks import nap
 
 _EVERY_SECONDS = 2.0
 
 _CHECK = Script(
-    lua("witness")
+    lua("write_stamps")
     + """
 local born, confirmed = bear_witness(KEYS[1], KEYS[2], cjson.decode(ARGV[1]))
 return {born, confirmed, redis.call('HVALS', KEYS[2])}

@@ -9,17 +9,17 @@ the decoder and the routes, the right from the packs and the destination's repli
 
 A spool may drain into any shard, so what the spools owe a destination is a sum over all of them.
 
-A release without a balance keeps only the right sides. Its steps are `foreign`: `books.lua` notices them,
+A release without a balance keeps only the right sides. Its steps are `foreign`: `counters.lua` notices them,
 and the difference that they make is carried.
 """
 
 from collections import Counter
 from collections.abc import Mapping
 
-from relay.store import keys
-from relay.store.link import Script
-from relay.store.state import State
-from relay.store.store import Store
+from relay.store.core import keys
+from relay.store.core.client import Script
+from relay.store.core.counters import State
+from relay.store.core.store import Store
 
 _BOOK = Script(
     """

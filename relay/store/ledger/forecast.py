@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from relay.store import keys
-from relay.store.budget import Budget
-from relay.store.state import State
+from relay.store.core import keys
+from relay.store.core.counters import State
+from relay.store.core.memory_budget import Budget
 
 _LEAST_SECONDS = 5.0
 """A younger backlog is only events on their way, and says nothing about a rate."""

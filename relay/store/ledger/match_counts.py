@@ -15,8 +15,8 @@ import msgspec
 from xxhash import xxh3_64_hexdigest
 
 from relay.config.schema import Route
-from relay.store.move import Move
-from relay.store.state import State
+from relay.store.core.counters import State
+from relay.store.core.transaction import Move
 
 _UNNAMED = "#"
 _NAME_BY_PLACE = re.compile(r"route-[0-9]+")

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from relay.store.link import Argument, Script
-from relay.store.move import Move
-from relay.store.state import State
-from relay.store.store import Store
+from relay.store.core.client import Argument, Script
+from relay.store.core.counters import State
+from relay.store.core.store import Store
+from relay.store.core.transaction import Move
 
 _FORGET = Script(
     """

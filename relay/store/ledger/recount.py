@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 from relay import metrics
 from relay.logs import log
-from relay.store import keys
-from relay.store.link import Argument, Script, lua
-from relay.store.state import State
-from relay.store.store import Store
+from relay.store.core import keys
+from relay.store.core.client import Argument, Script, lua
+from relay.store.core.counters import State
+from relay.store.core.store import Store
 
 STRETCH_ENTRIES = 1000
 _STRETCH_BYTES = 2 * 1024 * 1024
 
-_RECOUNT = Script(lua("books") + lua("recount"), "allow-oom")
+_RECOUNT = Script(lua("counters") + lua("recount"), "allow-oom")
 
 _COMPARE = Script(
-    lua("books")
+    lua("counters")
     + """
 local state, lengths, found = KEYS[1], {}, {}
 local function number(field) return integer(state, field) end

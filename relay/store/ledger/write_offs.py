@@ -4,8 +4,8 @@ import secrets
 
 import msgspec
 
-from relay.store import registry
-from relay.store.store import Store
+from relay.store.core import processes
+from relay.store.core.store import Store
 
 
 class WriteOff(msgspec.Struct, kw_only=True):
@@ -18,7 +18,7 @@ class WriteOff(msgspec.Struct, kw_only=True):
 
 
 async def add(store: Store, write_off: WriteOff) -> None:
-    await registry.write(store, "write_offs", "HSET", secrets.token_hex(8), msgspec.json.encode(write_off))
+    await processes.write(store, "write_offs", "HSET", secrets.token_hex(8), msgspec.json.encode(write_off))
 
 
 async def read(store: Store) -> list[WriteOff]:

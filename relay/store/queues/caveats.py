@@ -6,8 +6,8 @@ They count as delivered. Their receipts stand a second time under `receipts_name
 
 import msgspec
 
-from relay.store import registry
-from relay.store.store import Store
+from relay.store.core import processes
+from relay.store.core.store import Store
 
 
 class Caveat(msgspec.Struct, frozen=True):
@@ -21,7 +21,7 @@ def receipts_name(destination: str) -> str:
 
 
 async def describe(store: Store, destination: str, caveat: Caveat) -> None:
-    await registry.write(store, "caveats", "HSET", destination, msgspec.json.encode(caveat))
+    await processes.write(store, "caveats", "HSET", destination, msgspec.json.encode(caveat))
 
 
 async def read(store: Store, destination: str) -> Caveat:

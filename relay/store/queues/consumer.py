@@ -10,10 +10,11 @@ from msgspec.structs import replace
 from relay import metrics
 from relay.events.times import now_ms
 from relay.logs import log
-from relay.store import keys, strikes
-from relay.store.link import BLOCK_SECONDS, RefusedError, Script, StoreError
-from relay.store.packs import HEAVY_BYTES, Entry
-from relay.store.store import Store, to_entry
+from relay.store.core import keys
+from relay.store.core.client import BLOCK_SECONDS, RefusedError, Script, StoreError
+from relay.store.core.packs import HEAVY_BYTES, Entry
+from relay.store.core.store import Store, to_entry
+from relay.store.queues import poison_entries
 from relay.tasks import nap
 
 _TAKE = Script(
@@ -135,8 +136,8 @@ class Reader:
             await self._store.link.run(_RELEASE_OR_RENEW, [self._stream], [self._process, "release"])
             self._inherited = False
         arguments = (self._process, self._lease_ms, events, size, HEAVY_BYTES if stubs else "")
-        tries = strikes.tries_allowed((time.monotonic() - self._started) * 1000 / self._lease_ms)
-        taken = await self._store.link.run(_TAKE, [self._stream], (*arguments, tries * strikes.STRIKE))
+        tries = poison_entries.tries_allowed((time.monotonic() - self._started) * 1000 / self._lease_ms)
+        taken = await self._store.link.run(_TAKE, [self._stream], (*arguments, tries * poison_entries.STRIKE))
         return self._hold((name, dict(zip(f[::2], f[1::2], strict=True)), n) for name, f, n in taken)
 
     async def wait(self, stop: asyncio.Event, *, stubs: bool = False) -> list[Entry]:
@@ -168,9 +169,9 @@ class Reader:
         return self._held.get(entry.id, 0) > 0
 
     async def strike(self, entry: Entry, more: int = 1) -> None:
-        """Give an entry that was left behind `more` strikes than it came with. `strikes.py` says why."""
+        """Give an entry that was left behind `more` strikes than it came with. `poison_entries.py` says why."""
         if self.was_left_behind(entry):
-            deliveries = (self._held[entry.id] // strikes.STRIKE + more) * strikes.STRIKE + 1
+            deliveries = (self._held[entry.id] // poison_entries.STRIKE + more) * poison_entries.STRIKE + 1
             await self._store.link.run(_SET_DELIVERIES, [self._stream], [self._process, entry.id, deliveries])
 
     async def take_back_strike(self, entry: Entry) -> None:

@@ -5,9 +5,9 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from relay.logs import Throttle, log
-from relay.store.link import StoreError
-from relay.store.reader import Reader
-from relay.store.store import Store
+from relay.store.core.client import StoreError
+from relay.store.core.store import Store
+from relay.store.queues.consumer import Reader
 from relay.tasks import Crew, nap
 
 _RETRY_SECONDS = 0.5

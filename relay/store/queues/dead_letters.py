@@ -8,12 +8,13 @@ from typing import NamedTuple
 from relay.events import Event
 from relay.events.decode import wrap
 from relay.events.times import now_ms
-from relay.store import keys, packs, sifting
-from relay.store.move import Move
-from relay.store.packs import DeadLetter, Entry
-from relay.store.receipts import Fate
-from relay.store.sifting import Sieve
-from relay.store.store import Store
+from relay.store.core import keys, packs
+from relay.store.core.packs import DeadLetter, Entry
+from relay.store.core.receipts import Fate
+from relay.store.core.store import Store
+from relay.store.core.transaction import Move
+from relay.store.queues import scan
+from relay.store.queues.scan import Sieve
 
 _GROUP_LETTERS = 500
 _NO_REF = 0
@@ -43,7 +44,7 @@ class Letter(NamedTuple):
 
 async def piles(store: Store, destinations: Iterable[str]) -> list[Pile]:
     return [
-        Pile(name, shard, (await sifting.ends(store, shard, keys.dead(name))).added)
+        Pile(name, shard, (await scan.ends(store, shard, keys.dead(name))).added)
         for name in destinations
         for shard in store.shards
     ]
@@ -53,7 +54,7 @@ async def read(
     store: Store, pile: Pile, sieve: Sieve, *, backwards: bool = False
 ) -> AsyncIterator[list[Letter]]:
     """The wanted letters, in groups that are small enough for one step. A group may be empty."""
-    lane, start = keys.dead(pile.destination), sifting.first_id(sieve.since_ms)
+    lane, start = keys.dead(pile.destination), scan.first_id(sieve.since_ms)
     async for page in store.scan(pile.shard, lane, start, pile.end, backwards=backwards):
         first = size = 0
         for n, entry in enumerate(page, 1):

@@ -21,16 +21,16 @@ from typing import NamedTuple
 
 from xxhash import xxh32_intdigest
 
-from relay.store import keys
-from relay.store.link import Argument, Script, StoreError, lua
-from relay.store.packs import Bodies, Entry
-from relay.store.store import Store
+from relay.store.core import keys
+from relay.store.core.client import Argument, Script, StoreError, lua
+from relay.store.core.packs import Bodies, Entry
+from relay.store.core.store import Store
 
 _MARK_BYTES = 100
 _WIDTH = 24
 _NO_VARIANT = bytes(8)
 
-_MARK = Script(lua("holds") + lua("marks"), "allow-oom")
+_MARK = Script(lua("holds") + lua("dedup"), "allow-oom")
 
 
 class Claim(NamedTuple):

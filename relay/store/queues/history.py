@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from relay.events import Event
-from relay.store import keys, packs, sifting
-from relay.store.packs import Entry, Verdict
-from relay.store.sifting import Sieve, id_order
-from relay.store.store import Store
+from relay.store.core import keys, packs
+from relay.store.core.packs import Entry, Verdict
+from relay.store.core.store import Store
+from relay.store.queues import scan
+from relay.store.queues.scan import Sieve, id_order
 
 _ORDER_SLACK_MS = 5_000
 """Clocks that differ by more than this can change which events count as the newest."""
@@ -27,7 +28,7 @@ class Recorded(NamedTuple):
 def _open(entry: Entry, sieve: Sieve, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
     if entry.oldest_ms > sieve.until_ms:
         return []
-    found = sifting.sift(entry, sieve, floor_ms)
+    found = scan.sift(entry, sieve, floor_ms)
     verdicts = packs.open_verdicts(entry) if found else []
     return [Recorded(event, verdicts[n]) for n, event in found if event.ref not in known]
 
@@ -47,7 +48,7 @@ class Scan:
 
     def __init__(self, store: Store, sieve: Sieve) -> None:
         self._store, self._sieve = store, sieve
-        self._start = sifting.first_id(sieve.since_ms)
+        self._start = scan.first_id(sieve.since_ms)
         self.unreadable = 0
         """Events in damaged packs."""
         self.outrun = False
@@ -59,7 +60,7 @@ class Scan:
         snapshots = [await self._snapshot(shard) for shard in self._store.shards]
         for snapshot in snapshots:
             shard, first_ms, last_ms = snapshot.shard, 0, id_order(snapshot.end)[0]
-            read = (await sifting.ends(self._store, shard, keys.HISTORY)).deleted
+            read = (await scan.ends(self._store, shard, keys.HISTORY)).deleted
             async for page in self._store.scan(shard, keys.HISTORY, self._start, snapshot.end):
                 for entry in page:
                     read, at_ms = entry.id, id_order(entry.id)[0]
@@ -67,7 +68,7 @@ class Scan:
                     self.fraction = (shard + (at_ms - first_ms) / (last_ms - first_ms + 1)) / len(snapshots)
                     await asyncio.sleep(0)
                     yield shard, self._read(entry, snapshot.refs)
-                deleted = (await sifting.ends(self._store, shard, keys.HISTORY)).deleted
+                deleted = (await scan.ends(self._store, shard, keys.HISTORY)).deleted
                 self.outrun |= id_order(read) < min(id_order(deleted), id_order(snapshot.end))
             yield shard, snapshot.recent
         self.fraction = 1.0
@@ -79,7 +80,7 @@ class Scan:
             snapshot = await self._snapshot(shard)
             best = heapq.nlargest(limit, best + snapshot.recent, key=age_order)
             span = (self._start, snapshot.end)
-            async for entry in sifting.entries(self._store, shard, keys.HISTORY, *span, backwards=True):
+            async for entry in scan.entries(self._store, shard, keys.HISTORY, *span, backwards=True):
                 floor_ms = best[-1].event.received_ms if len(best) == limit else 0
                 if id_order(entry.id)[0] < floor_ms - _ORDER_SLACK_MS:
                     break
@@ -89,11 +90,11 @@ class Scan:
 
     async def _snapshot(self, shard: int) -> _Snapshot:
         snapshot = _Snapshot(shard)
-        last = (await sifting.ends(self._store, shard, keys.RECENT)).added
-        async for entry in sifting.entries(self._store, shard, keys.RECENT, self._start, last):
+        last = (await scan.ends(self._store, shard, keys.RECENT)).added
+        async for entry in scan.entries(self._store, shard, keys.RECENT, self._start, last):
             snapshot.recent += self._read(entry)
         snapshot.refs = {event.ref for event, _ in snapshot.recent}
-        snapshot.end = (await sifting.ends(self._store, shard, keys.HISTORY)).added
+        snapshot.end = (await scan.ends(self._store, shard, keys.HISTORY)).added
         return snapshot
 
     def _read(self, entry: Entry, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
@@ -121,7 +122,7 @@ class Follower:
         for shard in await self._store.find_shards():
             async for _ in self._advance(shard, keys.RECENT):
                 pass
-            self._read[shard, keys.HISTORY] = (await sifting.ends(self._store, shard, keys.HISTORY)).added
+            self._read[shard, keys.HISTORY] = (await scan.ends(self._store, shard, keys.HISTORY)).added
 
     async def news(self) -> AsyncIterator[list[Recorded]]:
         """What has come since the last call. After a StoreError the next call goes on from there."""
@@ -134,10 +135,10 @@ class Follower:
 
     async def _advance(self, shard: int, lane: str) -> AsyncIterator[list[Recorded]]:
         start = f"({self._read.get((shard, lane), '0-0')}"
-        end = (await sifting.ends(self._store, shard, lane)).added
+        end = (await scan.ends(self._store, shard, lane)).added
         if start == f"({end}":
             return
-        async for entry in sifting.entries(self._store, shard, lane, start, end):
+        async for entry in scan.entries(self._store, shard, lane, start, end):
             self._read[shard, lane] = entry.id
             found: list[Recorded] = []
             with contextlib.suppress(packs.PackError):

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from relay.events import Event
-from relay.store import keys, packs, sifting
-from relay.store.packs import DeadLetter, Entry
-from relay.store.store import Store
+from relay.store.core import keys, packs
+from relay.store.core.packs import DeadLetter, Entry
+from relay.store.core.store import Store
+from relay.store.queues import scan
 
 MOST_BYTES = 32 * packs.PACK_BYTES
 """Of opened packs, for one look at one destination."""
@@ -47,11 +48,11 @@ async def _look(
     """Newest first, as lists are. Then what has come meanwhile, since a retried event rejoins at the back."""
     wanted, left = {event.ref for event in events}, MOST_BYTES
     found: dict[int, T] = {}
-    start = sifting.first_id(min((event.received_ms for event in events), default=0))
+    start = scan.first_id(min((event.received_ms for event in events), default=0))
     for shard in store.shards if wanted else ():
-        end = (await sifting.ends(store, shard, lane)).added
+        end = (await scan.ends(store, shard, lane)).added
         for first, last, backwards in ((start, end, True), (f"({end}", "+", False)):
-            reading = sifting.entries(store, shard, lane, first, last, backwards=backwards)
+            reading = scan.entries(store, shard, lane, first, last, backwards=backwards)
             async for entry in reading:
                 if (left := left - max(entry.size, _LEAST_ENTRY_BYTES)) < 0:
                     return Sightings(found, complete=False)

@@ -7,11 +7,12 @@ import time
 from relay.events import Event
 from relay.events.times import now_ms
 from relay.logs import Throttle, log
-from relay.store import keys, marks, packs, receipts, registry, server
-from relay.store.link import Script, StoreError
-from relay.store.sifting import id_order
-from relay.store.state import read_state
-from relay.store.store import Store
+from relay.store.core import keys, packs, processes, receipts, server_checks
+from relay.store.core.client import Script, StoreError
+from relay.store.core.counters import read_state
+from relay.store.core.store import Store
+from relay.store.queues import dedup
+from relay.store.queues.scan import id_order
 from relay.tasks import nap
 
 _EVERY_SECONDS = 2.0
@@ -62,7 +63,7 @@ class Upkeep:
         await store.link.follow_failover()
         memories = await refresh_budget(store)
         if self._hazards is None:
-            self._hazards = await server.hazards(store)
+            self._hazards = await server_checks.hazards(store)
             for hazard in self._hazards:
                 if self._throttle.due(hazard):
                     log.warning("redis_setting_unsafe", cause=hazard)
@@ -74,7 +75,7 @@ class Upkeep:
                 pass
         await self._trim_receipts()
         if self._throttle.due("processes"):
-            await registry.forget_the_dead(store)
+            await processes.forget_the_dead(store)
 
     async def _trim(self, shard: int, excess: int) -> None:
         store = self._store
@@ -83,7 +84,7 @@ class Upkeep:
                 effect = "the history is dropped early, and repeats may be delivered"
                 log.warning("redis_nearly_full", effect=effect)
             if excess >= (await read_state(store, shard)).get("bytes", keys.HISTORY):
-                await marks.forget_marks(store, shard)
+                await dedup.forget_marks(store, shard)
         more = True
         while more:
             move = store.move(shard)
@@ -95,7 +96,7 @@ class Upkeep:
         """A receipt is of no use once the history has let go of all its events."""
         store = self._store
         # Receipts are dated by Redis's clock and events by an ingress's, so take the earlier of the two.
-        now = await registry.server_ms(store)
+        now = await processes.server_ms(store)
         if (await read_state(store, 0)).get("keep_receipts_ms") > now:
             return
         floor_ms = min(await history_start_ms(store) or now, await _first_entry_ms(store) or now)
@@ -109,13 +110,13 @@ class Upkeep:
 async def keep_receipts(store: Store) -> None:
     """No receipt is trimmed for a while. This serves whoever follows events that the history lacks."""
     move = store.move(0)
-    move.latest("keep_receipts_ms", await registry.server_ms(store) + _KEEP_RECEIPTS_MS)
+    move.latest("keep_receipts_ms", await processes.server_ms(store) + _KEEP_RECEIPTS_MS)
     await move.commit()
 
 
-async def refresh_budget(store: Store) -> list[server.Memory]:
+async def refresh_budget(store: Store) -> list[server_checks.Memory]:
     """Fit the budget to the shards, the servers' limits and the removed destinations as they are now."""
-    memories = [await server.memory(store, shard) for shard in await store.find_shards()]
+    memories = [await server_checks.memory(store, shard) for shard in await store.find_shards()]
     store.budget.server_maxmemory = min((memory.limit for memory in memories if memory.limit), default=0)
     store.budget.removed = (await read_state(store)).holding().difference(store.config.destinations)
     return memories

@@ -5,12 +5,13 @@ from collections.abc import AsyncIterator, Sequence
 
 from relay.events import Event
 from relay.events.times import now_ms
-from relay.store import keys, packs, registry, sifting, strikes
-from relay.store.doubts import waiting_with_doubts
-from relay.store.link import Script
-from relay.store.receipts import Fate
-from relay.store.sifting import Sieve
-from relay.store.store import Store
+from relay.store.core import keys, packs, processes
+from relay.store.core.client import Script
+from relay.store.core.receipts import Fate
+from relay.store.core.store import Store
+from relay.store.queues import poison_entries, scan
+from relay.store.queues.retry_state import waiting_with_doubts
+from relay.store.queues.scan import Sieve
 
 # A partly delivered load rejoins at the back with its age, so the first entry need not be the oldest.
 # Reading a long stream whole would hold up the server: both its ends must do.
@@ -71,7 +72,7 @@ end
 async def oldest_ms(store: Store, lane: str) -> int | None:
     """When the event that has waited longest in this lane was queued."""
     times = [
-        await store.link.run(_OLDEST, [store.keys.of(shard, lane)], [strikes.PARKED])
+        await store.link.run(_OLDEST, [store.keys.of(shard, lane)], [poison_entries.PARKED])
         for shard in store.shards
     ]
     return min(filter(None, times), default=None)
@@ -121,7 +122,7 @@ async def discarding(store: Store, destination: str) -> AsyncIterator[int]:
         move.latest(f"purged_ms:{destination}", purged_ms)
         await move.commit()
     for shard in store.shards:
-        async for entry in sifting.entries(store, shard, lane):
+        async for entry in scan.entries(store, shard, lane):
             move = store.move(shard)
             move.remove(lane, [entry])
             move.count(f"purged:{destination}", entry.count)
@@ -142,5 +143,5 @@ async def purge_marks(store: Store, lanes: Sequence[str]) -> dict[str, int]:
 
 async def _earliest_clock(store: Store) -> int:
     """A process of release 0.1 discards what it spools until its own clock has passed `purged_ms`."""
-    on_server = await registry.server_ms(store)
-    return min(now_ms(), on_server, *(r.seen_ms for r in await registry.reports(store) if r.alive))
+    on_server = await processes.server_ms(store)
+    return min(now_ms(), on_server, *(r.seen_ms for r in await processes.reports(store) if r.alive))

@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Collection
 
-from relay.store import keys, receipts
-from relay.store.receipts import Fate, Receipt
-from relay.store.store import Store
+from relay.store.core import keys, receipts
+from relay.store.core.receipts import Fate, Receipt
+from relay.store.core.store import Store
 
 _KEYS_AT_ONCE = 16
 """A run's receipts can take a megabyte."""

@@ -2,11 +2,11 @@
 
 import contextlib
 
-from relay.store import keys, packs, registry
-from relay.store.move import FullError
-from relay.store.packs import Entry
-from relay.store.receipts import Fate
-from relay.store.store import Store
+from relay.store.core import keys, packs, processes
+from relay.store.core.packs import Entry
+from relay.store.core.receipts import Fate
+from relay.store.core.store import Store
+from relay.store.core.transaction import FullError
 
 _STEP_ENTRIES = 200
 
@@ -18,11 +18,11 @@ def receipts_name(destination: str) -> str:
 
 async def begin(store: Store, old: str, new: str) -> None:
     """Spools go on draining to the old name, so the workers carry on with it until `end`."""
-    await registry.write(store, "renamed", "HSET", old, new)
+    await processes.write(store, "renamed", "HSET", old, new)
 
 
 async def end(store: Store, old: str) -> None:
-    await registry.write(store, "renamed", "HDEL", old)
+    await processes.write(store, "renamed", "HDEL", old)
 
 
 async def under_way(store: Store) -> dict[str, str]:

@@ -11,11 +11,12 @@ from collections.abc import AsyncIterator, Sequence
 import msgspec
 
 from relay.events import Event
-from relay.store import keys, packs, sifting
-from relay.store.link import Script
-from relay.store.packs import Entry
-from relay.store.sifting import Sieve
-from relay.store.store import Store
+from relay.store.core import keys, packs
+from relay.store.core.client import Script
+from relay.store.core.packs import Entry
+from relay.store.core.store import Store
+from relay.store.queues import scan
+from relay.store.queues.scan import Sieve
 
 
 class Doubt(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -65,11 +66,11 @@ async def waiting_with_doubts(
     store: Store, destination: str, sieve: Sieve
 ) -> AsyncIterator[tuple[Event, Doubt | None]]:
     """The wanted events in an outbox. One that rejoins it during the scan may come twice."""
-    lane, start = keys.outbox(destination), sifting.first_id(sieve.since_ms)
+    lane, start = keys.outbox(destination), scan.first_id(sieve.since_ms)
     for shard in store.shards:
-        async for entry in sifting.entries(store, shard, lane, start):
+        async for entry in scan.entries(store, shard, lane, start):
             with contextlib.suppress(packs.PackError):
-                found = sifting.sift(entry, sieve)
+                found = scan.sift(entry, sieve)
                 known = open_doubts(entry) if found else []
                 for position, event in found:
                     yield event, known[position] if known else None

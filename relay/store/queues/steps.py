@@ -7,14 +7,14 @@ from functools import partial
 
 from relay.events import Event
 from relay.events.times import now_ms
-from relay.store import keys, packs
-from relay.store.caveats import Caveat, receipts_name
-from relay.store.doubts import Doubt, pack_doubted
-from relay.store.link import StoreError
-from relay.store.move import FullError, Move
-from relay.store.packs import DeadLetter, Entry
-from relay.store.receipts import Fate
-from relay.store.store import Store
+from relay.store.core import keys, packs
+from relay.store.core.client import StoreError
+from relay.store.core.packs import DeadLetter, Entry
+from relay.store.core.receipts import Fate
+from relay.store.core.store import Store
+from relay.store.core.transaction import FullError, Move
+from relay.store.queues.caveats import Caveat, receipts_name
+from relay.store.queues.retry_state import Doubt, pack_doubted
 
 SMALL_PACK_EVENTS = 32
 """History packs below this are merged later, since they compress badly and slow a search."""

@@ -1,4 +1,4 @@
--- What the scripts that change the counters share. `books.py` says what the counters mean.
+-- What the scripts that change the counters share. `equations.py` says what the counters mean.
 local function integer(state, field)
   return tonumber(redis.call('HGET', state, field)) or 0
 end

@@ -1,4 +1,4 @@
--- `marks.py` says what a mark is. After the window and the cap, ARGV has four values for each inbox entry:
+-- `dedup.py` says what a mark is. After the window and the cap, ARGV has four values for each inbox entry:
 -- its mark, its fingerprints, and its id and check if it is in this shard.
 local new, old, state, inbox = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local window, most = tonumber(ARGV[1]), tonumber(ARGV[2])

@@ -1,4 +1,4 @@
--- Which lanes cannot take what a step wants to add. `budget.py` works out the figures.
+-- Which lanes cannot take what a step wants to add. `memory_budget.py` works out the figures.
 -- `wants` has, by lane, the `cost` of the new entries, the lane's `limit`, and whether it `borrows`.
 local function lanes_without_room(state, wants, room)
   local function outboxes_over_their_share()

@@ -1,4 +1,4 @@
--- `received.py` says what the record is. ARGV: the most members, the field for how far it was trimmed, the
+-- `seen_events.py` says what the record is. ARGV: the most members, the field for how far it was trimmed, the
 -- inbox entry's id and check, its claim, and then three values for each event: its name, its routing, and the
 -- origin and routing of its claim in another shard.
 local record, state, inbox = KEYS[1], KEYS[2], KEYS[3]

@@ -1,4 +1,4 @@
--- One atomic step inside a shard. `move.py` builds the plan in ARGV[1]; later arguments are its blobs.
+-- One atomic step inside a shard. `transaction.py` builds the plan in ARGV[1]; later arguments are its blobs.
 -- Redis does not roll a script back, so everything is added before anything is removed.
 local state, history, recent, receipt_index = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local plan = cjson.decode(ARGV[1])

@@ -1,4 +1,4 @@
--- Compares what this server remembers with what a process knows that it was told. See `witness.py`.
+-- Compares what this server remembers with what a process knows that it was told. See `write_stamps.py`.
 local MOST_STAMPS = 1000
 
 -- Every new data_dir adds a stamp. The older half goes, and `pruned` stands in for each of those.

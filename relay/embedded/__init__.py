@@ -1,0 +1,1 @@
+"""The server that `relay run` starts when the configuration names none: its process, disk and log."""

@@ -1,0 +1,1 @@
+"""What an operator changes: replay, redrive, purge, pause. The commands and the API both call this."""

@@ -1,0 +1,1 @@
+"""Builds a process's roles, supervises them, reloads them and stops them in order."""

@@ -1,0 +1,1 @@
+"""Search, tail and trace. Nothing here changes anything."""

@@ -1,0 +1,1 @@
+"""What the workers share about a source with `api`."""

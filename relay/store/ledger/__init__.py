@@ -1,0 +1,1 @@
+"""What accounts for every event: the balance, losses, write-offs and operators' actions."""

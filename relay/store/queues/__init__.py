@@ -1,0 +1,1 @@
+"""The inbox, the outboxes, the dead letters and the history."""
