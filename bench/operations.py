@@ -30,7 +30,7 @@ from relay.process.load_config import load_config
 from relay.status.read import read_status
 from relay.store import Store, StoreError
 from relay.store.core import keys, packs
-from relay.store.core.receipts import Fate, Refs
+from relay.store.core.receipts import ReceiptStatus, Refs
 from relay.store.queues import steps
 
 _RELAY = [sys.executable, "-m", "relay"]
@@ -44,7 +44,7 @@ routes: [{name: everything, to: [siem]}]
 """
 _FIRST_ID = 50_000_000
 _SPAN_MS = 6 * 86_400_000
-_VERDICT = packs.Verdict(("everything",), ("siem",))
+_VERDICT = packs.RoutingDecision(("everything",), ("siem",))
 
 
 class Case(NamedTuple):
@@ -121,8 +121,8 @@ async def _fill(store: Store, total: int, dead: int) -> None:
         letters = [packs.DeadLetter(e, now_ms(), "HTTP 400", "a field is too long") for e in doomed.values()]
         move = store.move(0)
         move.add(keys.dead("siem"), [packs.pack_dead_letter(letter) for letter in letters])
-        move.note("siem", doomed, Fate.DEAD)
-        move.note("siem", [e.ref for e in events if e.ref not in doomed], Fate.DELIVERED)
+        move.note("siem", doomed, ReceiptStatus.DEAD)
+        move.note("siem", [e.ref for e in events if e.ref not in doomed], ReceiptStatus.DELIVERED)
         await move.commit()
 
 

@@ -11,7 +11,7 @@ _FIRST_RESTART_SECONDS = 0.2
 _SLOWEST_RESTART_SECONDS = 10.0
 
 
-async def nap(stop: asyncio.Event, seconds: float) -> bool:
+async def wait_or_timeout(stop: asyncio.Event, seconds: float) -> bool:
     """Wait `seconds`, or less if `stop` is set. Return whether it is set."""
     if seconds > 0 and not stop.is_set():
         with contextlib.suppress(TimeoutError):
@@ -20,7 +20,7 @@ async def nap(stop: asyncio.Event, seconds: float) -> bool:
     return stop.is_set()
 
 
-class Allowance:
+class ByteSemaphore:
     """Bytes that coroutines borrow, in the order in which they ask. A lone borrower always has room."""
 
     def __init__(self, most: int) -> None:
@@ -49,12 +49,12 @@ async def _keep_running(name: str, job: Callable[[], Awaitable[None]], stop: asy
         except Exception:
             metrics.TASK_CRASHES.inc()
             log.exception("task_crashed", task=name, restart_in_seconds=delay)
-        if await nap(stop, delay):
+        if await wait_or_timeout(stop, delay):
             return None
         delay = min(delay * 2, _SLOWEST_RESTART_SECONDS)
 
 
-class Crew:
+class Supervisor:
     """Coroutines that are restarted, loudly, if they raise, and that stop together.
 
     A job watches `stop` and returns. Cancelling is only the last resort, since a library may swallow it.

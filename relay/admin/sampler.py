@@ -10,7 +10,7 @@ from relay.events.times import now_ms
 from relay.status.problems import diagnose
 from relay.status.read import Status
 from relay.store import Store, StoreError
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 _IDLE_SECONDS = 10.0
 _CLOSEST_POINTS_MS = 1_900
@@ -41,7 +41,7 @@ class Sampler:
         """A status that was read after this call began. Raises StoreError, within `seconds`."""
         self._asked.set()
         stuck = self._busy_since is not None and time.monotonic() - self._busy_since > seconds
-        if stuck or not await nap(self._next_done, seconds):
+        if stuck or not await wait_or_timeout(self._next_done, seconds):
             raise StoreError(f"Redis: no answer within {seconds:g}s")
         if isinstance(self._latest, str):
             raise StoreError(self._latest)
@@ -54,7 +54,10 @@ class Sampler:
             await self._sample()
             done.set()
             # Without a token there is no console, and so no use for samples that nobody has asked for.
-            while not await nap(self._asked, _IDLE_SECONDS) and not self._store.config.admin.has_token:
+            while (
+                not await wait_or_timeout(self._asked, _IDLE_SECONDS)
+                and not self._store.config.admin.has_token
+            ):
                 pass
 
     def wake(self) -> None:

@@ -19,14 +19,14 @@ from relay.config import Config
 from relay.embedded import server as embedded
 from relay.errors import BadRequestError, ConflictError
 from relay.ingress import descriptors
-from relay.ingress.acceptor import Gate
+from relay.ingress.acceptor import Acceptor
 from relay.ingress.connection_table import attending
 from relay.logs import Throttle, log
 from relay.secrets import scrub
 from relay.spool import Spool
 from relay.spool.intake import Intake
 from relay.store import Store, StoreError
-from relay.tasks import Crew
+from relay.tasks import Supervisor
 
 _SCRAPE_SECONDS = 1.0
 _OPEN_PATHS = ("/healthz", "/metrics")
@@ -48,8 +48,8 @@ class AdminServer:
         self._store, self._spool, self._intake, self._ingress = store, spool, intake, ingress
         self._settings = store.config.admin
         self._sampler = Sampler(store)
-        self._crew = Crew()
-        self._gate = Gate("admin", descriptors.for_admin)
+        self._crew = Supervisor()
+        self._gate = Acceptor("admin", descriptors.for_admin)
         self._throttle = Throttle()
         self._under_way: dict[int, tuple[web.Request, str | None]] = {}
         # The console's files hold no data. Its page asks for the token, and sends it with each API call.

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 from relay import __version__
 from relay.backup import BackupError, rdb
-from relay.backup.file import Writer
-from relay.backup.records import META, STORED_LANE, Contents, Head, Record, Stored, Value
-from relay.backup.session import Session
+from relay.backup.file import BackupWriter
+from relay.backup.records import META, STORED_LANE, BackupHeader, Contents, Record, Stored, Value
+from relay.backup.session import ServerSession
 from relay.backup.snapshot import Snapshot
 from relay.backup.spool_files import is_purged
 from relay.config.schema import MAX_SHARDS
-from relay.spool.disk_budget import Room, mib
+from relay.spool.disk_budget import DiskBudget, mib
 from relay.store.core import keys
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.core.store import to_entry
 
 _LEFT_OUT = ("marks", "marks:old", "processes", "receipts", "seals")
@@ -34,13 +34,13 @@ Recording = Callable[[Contents], contextlib.AbstractAsyncContextManager[object]]
 
 
 class Taken(NamedTuple):
-    head: Head
+    head: BackupHeader
     contents: Contents
     size: int
     warnings: list[str]
 
 
-async def take(session: Session, path: Path, recording: Recording, *, replace: bool) -> Taken:
+async def take(session: ServerSession, path: Path, recording: Recording, *, replace: bool) -> Taken:
     """Raises BackupError, OSError, StoreError."""
     config = session.store.config
     for own in ("redis", "spool"):
@@ -48,10 +48,10 @@ async def take(session: Session, path: Path, recording: Recording, *, replace: b
             raise BackupError(f"{config.data_dir / own} is for the relay's own files: name another folder")
     disk, contents = _Disk(session.room, path), Contents()
     with (
-        contextlib.closing(Writer(path, replace=replace, before_writing=disk.check)) as writer,
+        contextlib.closing(BackupWriter(path, replace=replace, before_writing=disk.check)) as writer,
         contextlib.closing(await Snapshot.take(session)) as snapshot,
     ):
-        head = Head(secrets.token_hex(8), snapshot.taken_ms, config.redis.prefix, __version__)
+        head = BackupHeader(secrets.token_hex(8), snapshot.taken_ms, config.redis.prefix, __version__)
         writer.add(head)
         source = _Source(snapshot, session.store.keys)
         async with recording(contents):
@@ -73,7 +73,7 @@ async def take(session: Session, path: Path, recording: Recording, *, replace: b
 class _Disk:
     """On the disk of `data_dir`, a backup leaves the server's room alone, and half of the spool's."""
 
-    def __init__(self, room: Room, path: Path) -> None:
+    def __init__(self, room: DiskBudget, path: Path) -> None:
         self._room, self._path = room, path
         self.is_shared = path.parent.stat().st_dev == room.data_dir.stat().st_dev
         self._looked, self._most = -math.inf, 0
@@ -123,7 +123,7 @@ class _Source:
 
     def _of_the_spool(self) -> Iterator[Record]:
         """What an operator has purged, and the spool has yet to discard, is counted as the drainer would."""
-        state, before = self._states[0], State()
+        state, before = self._states[0], Counters()
         before.add(state)
         for record, mark_then in self._snapshot.spool.read():
             name = keys.destination_of(record.lane)

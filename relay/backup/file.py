@@ -17,7 +17,7 @@ from typing import BinaryIO
 import msgspec
 
 from relay.backup import BackupError
-from relay.backup.records import Contents, Head, Record
+from relay.backup.records import BackupHeader, Contents, Record
 from relay.files import open_private, sync_folder
 
 VERSION = 1
@@ -30,7 +30,7 @@ _SYNC_BYTES = 16 * _CHUNK_BYTES
 _RECORD: msgspec.msgpack.Decoder[Record] = msgspec.msgpack.Decoder(Record)
 
 
-class Writer:
+class BackupWriter:
     """The file gets its name only in `finish`. Where Linux allows it, a kill leaves nothing at all."""
 
     def __init__(self, path: Path, *, replace: bool, before_writing: Callable[[int], None]) -> None:
@@ -45,7 +45,7 @@ class Writer:
         self.size = self._synced = 0
         self._write(b"relay-backup %d\n" % VERSION)
 
-    def add(self, item: Head | Record) -> None:
+    def add(self, item: BackupHeader | Record) -> None:
         data = msgspec.msgpack.encode(item)
         self._write(len(data).to_bytes(4) + data)
 
@@ -164,7 +164,7 @@ class Backup:
             raise BackupError(f"{self.path} is damaged: it does not match its checksum. Use another copy")
         self.contents = Contents()
         try:
-            self.head = msgspec.msgpack.decode(next(self._frames(), b""), type=Head)
+            self.head = msgspec.msgpack.decode(next(self._frames(), b""), type=BackupHeader)
             for record in self.records():
                 self.contents.add(record)
         except ValueError as error:

@@ -40,7 +40,7 @@ class StreamEntry(NamedTuple):
     fields: dict[bytes, bytes]
 
 
-class Parser:
+class RdbParser:
     def __init__(self, read: Callable[[int], bytes]) -> None:
         """`read` gives fewer bytes than it is asked for only at the end."""
         self._read = read

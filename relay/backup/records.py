@@ -21,7 +21,7 @@ _Time = Annotated[int, msgspec.Meta(ge=0, lt=2**47)]
 Kind = Literal["string", "hash", "set", "zset"]
 
 
-class Head(msgspec.Struct):
+class BackupHeader(msgspec.Struct):
     id: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{16}\Z")]
     taken_ms: _Time
     prefix: str

@@ -12,7 +12,7 @@ from relay.files import sync_folder, try_lock
 from relay.logs import log
 from relay.store.core.client import Script, StoreError
 from relay.store.core.store import Store
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 _START = "restoring-"
 _EVERY_SECONDS = 1.0
@@ -62,7 +62,7 @@ async def keep_settling(store: Store, stop: asyncio.Event) -> None:
                     log.info("interrupted_restore_settled")
                 finally:
                     os.close(lock)
-        if await nap(stop, _EVERY_SECONDS):
+        if await wait_or_timeout(stop, _EVERY_SECONDS):
             return
 
 

@@ -14,12 +14,12 @@ from xxhash import xxh3_128_digest
 from relay.backup import BackupError
 from relay.backup.file import Backup
 from relay.backup.records import Contents, Record, Restored, Value, is_history
-from relay.backup.session import Session
+from relay.backup.session import ServerSession
 from relay.backup.spool_files import Pinned, is_purged
 from relay.events.times import now_ms, rfc3339
 from relay.spool import disk_budget
 from relay.store.core import keys
-from relay.store.core.counters import State, read_state
+from relay.store.core.counters import Counters, read_counters
 from relay.store.core.store import Store
 from relay.store.gitlab import checks
 from relay.store.queues import scan
@@ -35,7 +35,7 @@ class AlreadyRestoredError(BackupError):
 
 
 @dataclass
-class Plan:
+class RestorePlan:
     backup: Backup
     related: bool
     gap: tuple[int, int] | None
@@ -63,7 +63,7 @@ def check_prefix(backup: Backup, prefix: str) -> None:
         )
 
 
-async def make_plan(session: Session, backup: Backup) -> Plan:
+async def make_plan(session: ServerSession, backup: Backup) -> RestorePlan:
     """Raises BackupError, OSError, StoreError."""
     store, taken_ms = session.store, backup.head.taken_ms
     await refresh_budget(store)
@@ -73,16 +73,16 @@ async def make_plan(session: Session, backup: Backup) -> Plan:
         raise AlreadyRestoredError(f"{backup.path} was restored at {rfc3339(earlier.at_ms)}")
     born = int(await store.link.call("HGET", store.keys.of(0, "stamps"), "born") or 0)
     if backup.contents.origins & {born}.union(*(one.origins for one in restores.values())):
-        plan = Plan(backup, True, None, Contents(), present=await _present(store, backup.contents))
+        plan = RestorePlan(backup, True, None, Contents(), present=await _present(store, backup.contents))
         for record in filter(plan.wants, backup.records()):
             plan.adds.add(record)
     else:
         until_ms = born if born > taken_ms else max(now_ms(), taken_ms)
-        plan = Plan(backup, False, (taken_ms, until_ms), backup.contents)
+        plan = RestorePlan(backup, False, (taken_ms, until_ms), backup.contents)
         for source, read_ms in backup.contents.read_ms.items():
             if (own := (await checks.read(store, source)).reach) and own.first_ms > read_ms:
                 plan.unpolled[source] = read_ms
-    _fit(plan, session, await read_state(store))
+    _fit(plan, session, await read_counters(store))
     return plan
 
 
@@ -90,7 +90,7 @@ async def _present(store: Store, contents: Contents) -> set[bytes]:
     """The spool comes first, since its packs move on to the server."""
     with contextlib.closing(Pinned(store.config.data_dir)) as spool:
         spool.pin()
-        state = await read_state(store, 0)
+        state = await read_counters(store, 0)
         found = {
             _identity(record.lane, record.pack)
             for record, mark_then in spool.read()
@@ -106,7 +106,7 @@ def _identity(lane: str, pack: bytes) -> bytes:
     return xxh3_128_digest(pack) + lane.encode()
 
 
-def _fit(plan: Plan, session: Session, state: State) -> None:
+def _fit(plan: RestorePlan, session: ServerSession, state: Counters) -> None:
     """Waiting events and dead letters must fit. The history gives way to them, as it always does."""
     budget, disk, adds = session.store.budget, session.room, plan.adds
     disk.survey()

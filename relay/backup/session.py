@@ -19,7 +19,7 @@ from relay.embedded import aof
 from relay.embedded import server as embedded
 from relay.embedded.aof_repair import CONSENT, DamageError, Repair
 from relay.files import make_private_folder, try_lock
-from relay.spool.disk_budget import Room
+from relay.spool.disk_budget import DiskBudget
 from relay.store.core.client import StoreError
 from relay.store.core.store import Store
 
@@ -29,16 +29,16 @@ _LOAD_SECONDS = 120.0
 _STOP_SECONDS = 10.0
 
 
-class Session(NamedTuple):
+class ServerSession(NamedTuple):
     store: Store
     socket_path: str
-    room: Room
+    room: DiskBudget
     running: bool
     """Whether the server is a relay's."""
 
 
 @contextlib.asynccontextmanager
-async def opened(config: Config, *, writes: bool) -> AsyncIterator[Session]:
+async def opened(config: Config, *, writes: bool) -> AsyncIterator[ServerSession]:
     """Raises BackupError, EmbeddedError, OSError, StoreError."""
     data_dir, folder = config.data_dir, embedded.folder_of(config.data_dir)
     if not writes and not folder.is_dir():
@@ -47,7 +47,7 @@ async def opened(config: Config, *, writes: bool) -> AsyncIterator[Session]:
     make_private_folder(folder)
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(os.close, await _lock(data_dir))
-        room = stack.enter_context(contextlib.closing(Room(data_dir, folder / aof.FOLDER)))
+        room = stack.enter_context(contextlib.closing(DiskBudget(data_dir, folder / aof.FOLDER)))
         room.max_memory = config.queue.max_memory
         socket_path, own = embedded.socket_path(data_dir), None
         if not _relay_runs(folder):
@@ -58,7 +58,7 @@ async def opened(config: Config, *, writes: bool) -> AsyncIterator[Session]:
         await _until_it_answers(store, own)
         await restore_cleanup.settle(store)
         try:
-            yield Session(store, socket_path, room, own is None)
+            yield ServerSession(store, socket_path, room, own is None)
         except StoreError:
             if own and _relay_runs(folder):
                 raise BackupError("the relay was started meanwhile: run this again") from None
@@ -91,7 +91,7 @@ def _relay_runs(folder: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _own_server(folder: Path, room: Room) -> Iterator[subprocess.Popen[bytes]]:
+def _own_server(folder: Path, room: DiskBudget) -> Iterator[subprocess.Popen[bytes]]:
     deadline = time.monotonic() + _STOP_SECONDS
     while (lock := try_lock(folder / "server.lock")) is None:  # That of a killed relay or command is ending.
         if time.monotonic() > deadline:

@@ -13,10 +13,10 @@ import time
 from collections.abc import Iterator
 
 from relay.backup import BackupError, rdb
-from relay.backup.session import Session
+from relay.backup.session import ServerSession
 from relay.backup.spool_files import Pinned
 from relay.events.times import now_ms
-from relay.store.core.client import Link
+from relay.store.core.client import RedisClient
 
 _PAUSE_MS = 1000
 _SILENCE_SECONDS = 60.0
@@ -31,7 +31,7 @@ _SETTINGS = {
 
 
 class Snapshot:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: ServerSession) -> None:
         self._socket = socket.socket(socket.AF_UNIX)
         self._stream = self._socket.makefile("rb", 1024 * 1024)
         self._session, self._last_bytes = session, b""
@@ -40,7 +40,7 @@ class Snapshot:
         """It holds every event that was accepted before this."""
 
     @classmethod
-    async def take(cls, session: Session) -> "Snapshot":
+    async def take(cls, session: ServerSession) -> "Snapshot":
         link = session.store.link
         await link.ask("", "CONFIG", "SET", *(word for pair in _SETTINGS.items() for word in pair))
         for attempt in range(_TRIES):
@@ -55,7 +55,7 @@ class Snapshot:
     def read(self) -> Iterator[rdb.Part | rdb.StreamEntry]:
         """It blocks."""
         try:
-            yield from rdb.Parser(self._stream.read).read()
+            yield from rdb.RdbParser(self._stream.read).read()
             if self._stream.read(len(self._last_bytes)) != self._last_bytes:
                 raise EOFError
         except (EOFError, ConnectionError, TimeoutError):
@@ -70,7 +70,7 @@ class Snapshot:
         self._socket.close()
         self.spool.close()
 
-    async def _begin(self, link: Link, pause_ms: int) -> bool:
+    async def _begin(self, link: RedisClient, pause_ms: int) -> bool:
         """False if the pause has ended too early."""
         self._socket.settimeout(_SILENCE_SECONDS)
         self._socket.connect(self._session.socket_path)
@@ -95,11 +95,11 @@ class Snapshot:
         return line[len(start) :].strip()
 
 
-async def _writes(link: Link) -> int:
+async def _writes(link: RedisClient) -> int:
     return int((await link.ask("", "INFO", "persistence"))["rdb_changes_since_last_save"])
 
 
-async def _until_it_can_fork(link: Link) -> None:
+async def _until_it_can_fork(link: RedisClient) -> None:
     """The server has one child at a time."""
     deadline = time.monotonic() + _REWRITE_SECONDS
     while time.monotonic() < deadline:

@@ -15,7 +15,7 @@ from relay.spool import records
 from relay.spool.folders import segments_in
 from relay.spool.segment import SUFFIX, Segment, id_of
 from relay.store.core import keys
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 
 _LISTINGS = 50
 _SEGMENT_BYTES = 4 * 1024 * 1024
@@ -81,7 +81,7 @@ class Pinned:
         return True
 
 
-def is_purged(record: Spooled, mark_then: int | None, first_shard: State) -> bool:
+def is_purged(record: Spooled, mark_then: int | None, first_shard: Counters) -> bool:
     """Whether an operator has purged it, and the spool has yet to discard it. See `backlog.purge_marks`."""
     name = keys.destination_of(record.lane)
     mark = first_shard.get("purges", name) + first_shard.get("purged_ms", name)

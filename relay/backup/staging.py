@@ -11,14 +11,14 @@ from xxhash import xxh3_64_digest
 
 from relay.backup import BackupError, restore_cleanup
 from relay.backup.records import META, Restored, Spooled, Stored, Value, is_history
-from relay.backup.restore_plan import Plan
+from relay.backup.restore_plan import RestorePlan
 from relay.backup.spool_files import Staged
 from relay.events.times import now_ms
 from relay.files import make_private_folder
 from relay.store.core import keys, packs, processes, receipts
 from relay.store.core.client import Argument, Script, StoreError, lua
-from relay.store.core.counters import State, read_state
-from relay.store.core.receipts import Fate
+from relay.store.core.counters import Counters, read_counters
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.store import Store
 from relay.store.ledger import equations
 from relay.store.queues.scan import id_order
@@ -49,7 +49,7 @@ end
 )
 
 
-async def restore(store: Store, plan: Plan) -> None:
+async def restore(store: Store, plan: RestorePlan) -> None:
     """All of it or none. Raises BackupError, OSError, StoreError."""
     head = plan.backup.head
     folder = restore_cleanup.staged_folder(store.config.data_dir, head.id)
@@ -70,7 +70,7 @@ async def restore(store: Store, plan: Plan) -> None:
 
 
 class _Stage:
-    def __init__(self, store: Store, plan: Plan, spool: Staged) -> None:
+    def __init__(self, store: Store, plan: RestorePlan, spool: Staged) -> None:
         self._store, self._plan, self._spool = store, plan, spool
         self._words: list[Argument] = []
         self._size = 0
@@ -174,7 +174,7 @@ class _Stage:
     async def _cutoff(self, shard: int, lane: str) -> int:
         """Entries from before this time go before the server's own, which must all be moved for that."""
         store = self._store
-        own = (await read_state(store, shard)).get("bytes", lane)
+        own = (await read_counters(store, shard)).get("bytes", lane)
         if self._plan.related or (not is_history(lane) and own > self._plan.adds.costs[shard, lane]):
             return 0
         now = await processes.server_ms(store)
@@ -190,7 +190,7 @@ class _Stage:
             events = (
                 [packs.open_dead_letter(record.entry).event] if is_dead else packs.open_events(record.entry)
             )
-            fate = Fate.DEAD if is_dead else Fate.WAITING
+            fate = ReceiptStatus.DEAD if is_dead else ReceiptStatus.WAITING
             for key, data in receipts.encode(name, [event.ref for event in events], fate, now_ms()):
                 self._add_value(Value(shard, key, "string", [(data, b"")]))
 
@@ -212,7 +212,7 @@ class _Stage:
         return member[6:].partition(b" ")[2][1:7] in self._claims
 
     def _add_state(self, shard: int, fields: dict[str, int]) -> None:
-        state, counts = State(), self._counts[shard]
+        state, counts = Counters(), self._counts[shard]
         state.add(fields)
         for name, number in (*fields.items(), *equations.to_carry(state).items()):
             kind = name.partition(":")[0]

@@ -14,7 +14,7 @@ from relay.cli.run_operation import make_filter, operator, warn, why_unreachable
 from relay.config.load import Needs
 from relay.events.times import rfc3339
 from relay.gitlab import access, ingest
-from relay.gitlab.backfill import Backfill, Place, describe_unread, subject_of
+from relay.gitlab.backfill import Backfill, Cursor, describe_unread, subject_of
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, RoleError
 from relay.operations.operator import as_options
@@ -32,7 +32,7 @@ class _Run(msgspec.Struct):
     """The latest unfinished run of a source."""
 
     typed: tuple[str, str | None]
-    place: Place
+    place: Cursor
 
 
 @click.command()
@@ -52,7 +52,7 @@ def backfill(path: Path, since: str, until: str | None, source: str | None, dry_
     config = load(path, Needs.GITLAB).config
     name, api = choose_api(config, source)
 
-    async def run() -> Place:
+    async def run() -> Cursor:
         store = open_store(config)
         try:
             async with Client(name, api, patient=True) as client:
@@ -82,7 +82,7 @@ def backfill(path: Path, since: str, until: str | None, source: str | None, dry_
 
 async def _run(
     store: Store, client: Client, typed: tuple[str, str | None], since_ms: int, before_ms: int, dry_run: bool
-) -> Place:
+) -> Cursor:
     names = await identity.names_of(store, client.source, client.api)
     slot = Slot(store, names.stored_as, "backfill", _Run)
     earlier = await slot.read()
@@ -98,7 +98,7 @@ async def _run(
     before_ms = min(before_ms, client.now_ms() + 1000)
     if since_ms >= before_ms:
         raise click.BadParameter("is in the future, by GitLab's clock", param_hint="--since")
-    place = Place(subject=subject_of(client), since_ms=since_ms, before_ms=before_ms, at_ms=since_ms)
+    place = Cursor(subject=subject_of(client), since_ms=since_ms, before_ms=before_ms, at_ms=since_ms)
     if earlier and resumes and since_ms < earlier.place.before_ms:
         place = earlier.place
         place.before_ms = max(place.before_ms, before_ms)

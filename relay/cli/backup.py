@@ -11,8 +11,8 @@ import click
 from relay.backup import BackupError, create, restore_plan, session, staging
 from relay.backup.file import Backup
 from relay.backup.records import Contents
-from relay.backup.restore_plan import AlreadyRestoredError, Plan
-from relay.backup.session import Session
+from relay.backup.restore_plan import AlreadyRestoredError, RestorePlan
+from relay.backup.session import ServerSession
 from relay.cli.context import BadConfiguration, Failure, command_line, config_option, load, say
 from relay.cli.run_operation import confirm, operator, warn
 from relay.config import Config
@@ -37,7 +37,7 @@ def backup(path: Path, file: Path, force: bool) -> None:
     """Save the embedded server's data and the spool in FILE. The relay may keep running."""
     config = _embedded(path)
 
-    async def run(opened: Session) -> create.Taken:
+    async def run(opened: ServerSession) -> create.Taken:
         def recording(contents: Contents) -> contextlib.AbstractAsyncContextManager[object]:
             detail = f"to {file.absolute()}"
             return operator(opened.store).recording("backup", None, detail, lambda: contents.undelivered)
@@ -59,7 +59,7 @@ def restore(path: Path, file: Path, yes: bool) -> None:
     """Add the backup in FILE to what the relay has. The relay may keep running, and loses nothing."""
     config = _embedded(path)
 
-    async def run(opened: Session) -> tuple[Plan, bool]:
+    async def run(opened: ServerSession) -> tuple[RestorePlan, bool]:
         plan = await restore_plan.make_plan(opened, found)
         if asked is None:
             _describe(plan, config)
@@ -102,7 +102,7 @@ def _embedded(path: Path) -> Config:
     return loaded.config
 
 
-def _in_session(config: Config, work: Callable[[Session], Awaitable[T]], *, writes: bool = True) -> T:
+def _in_session(config: Config, work: Callable[[ServerSession], Awaitable[T]], *, writes: bool = True) -> T:
     async def run() -> T:
         async with session.opened(config, writes=writes) as opened:
             return await work(opened)
@@ -123,7 +123,7 @@ def _failures(failed: str) -> Iterator[None]:
         raise Failure(f"{failed}: {error.strerror or error}{place}") from None
 
 
-def _has_work(plan: Plan) -> bool:
+def _has_work(plan: RestorePlan) -> bool:
     return not plan.related or plan.adds.undelivered > 0
 
 
@@ -138,12 +138,12 @@ def _amounts(contents: Contents, *, history: bool = True) -> str:
     return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
-def _describe(plan: Plan, config: Config) -> None:
+def _describe(plan: RestorePlan, config: Config) -> None:
     for line in _effects(plan, config):
         say(f"- {line}")
 
 
-def _effects(plan: Plan, config: Config) -> Iterator[str]:
+def _effects(plan: RestorePlan, config: Config) -> Iterator[str]:
     adds = plan.adds
     if not _has_work(plan):
         yield "This relay still has all of its waiting events and dead letters. There is nothing to restore."

@@ -25,7 +25,7 @@ from relay.gitlab import connect as connecting
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError
 from relay.gitlab.streams import shown
-from relay.gitlab.watch import Finding
+from relay.gitlab.watch import CheckFinding
 from relay.store import StoreError
 
 _RELOAD_SECONDS = 3.0
@@ -111,7 +111,7 @@ def connect(
     if url.startswith("http:"):
         warn(["the URL is not https, so events and the token would travel unencrypted"])
 
-    async def run() -> connecting.Plan:
+    async def run() -> connecting.ConnectPlan:
         async with Client(source, api) as client:
             plan = await connecting.make_plan(client, tokens, url, name)
             if plan.arguments and not dry_run:
@@ -141,7 +141,7 @@ def connect(
         warn(["GitLab's audit event about this change shows the values of the destination's headers"])
 
 
-async def _probe(loaded: Loaded, plan: connecting.Plan, url: str, token: str, api: GitlabApi) -> None:
+async def _probe(loaded: Loaded, plan: connecting.ConnectPlan, url: str, token: str, api: GitlabApi) -> None:
     """A stream that works is moved only to a relay that is known to take it."""
     if plan.existing and "secretToken" in plan.arguments:
         with contextlib.suppress(OSError):
@@ -190,23 +190,25 @@ def check(path: Path, source: str | None, wait: float, as_json: bool) -> None:
 
 async def _findings(
     config: Config, path: Path, name: str, api: GitlabApi, wait: float
-) -> AsyncIterator[Finding]:
+) -> AsyncIterator[CheckFinding]:
     source = config.sources[name]
 
-    async def role() -> list[Finding]:
+    async def role() -> list[CheckFinding]:
         allowed = await access.check_role(client)
         top = access.Scope("groups", allowed.group.id, "") if allowed.group else None
         if top:  # A licence that lacks audit events shows only here.
             await client.get(top.endpoint, {"per_page": "1", "pagination": "keyset"})
-        return [Finding("api", "ok", f"{allowed.user.username} can read all events of {allowed.subject}.")]
+        return [
+            CheckFinding("api", "ok", f"{allowed.user.username} can read all events of {allowed.subject}.")
+        ]
 
-    async def flight(project: str) -> list[Finding]:
+    async def flight(project: str) -> list[CheckFinding]:
         store = open_store(config)
         try:
             return [(await canary.fly(store, client, project, wait))[0]]
         except StoreError as error:
             cause = why_unreachable(store, path, error)
-            return [Finding("canary", "failing", f"The canary cannot be timed: {cause}.")]
+            return [CheckFinding("canary", "failing", f"The canary cannot be timed: {cause}.")]
         finally:
             await store.close()
 
@@ -214,12 +216,12 @@ async def _findings(
         try:
             found = await watch.check_token(client)
         except GitlabError as error:  # Whatever stops this would stop all that follows.
-            yield Finding("api", "failing", error.text, error.advice)
+            yield CheckFinding("api", "failing", error.text, error.advice)
             return
         for one in await _tried(role()) + found:
             yield one
         if not source.streams:
-            yield Finding("destination", "ok", "It has no tokens, so it only polls.")
+            yield CheckFinding("destination", "ok", "It has no tokens, so it only polls.")
             return
         for one in await _tried(watch.check_stream(client, source.tokens)):
             yield one
@@ -227,8 +229,8 @@ async def _findings(
             yield one
 
 
-async def _tried(step: Awaitable[list[Finding]]) -> list[Finding]:
+async def _tried(step: Awaitable[list[CheckFinding]]) -> list[CheckFinding]:
     try:
         return await step
     except GitlabError as error:
-        return [Finding("api", "failing", error.text, error.advice)]
+        return [CheckFinding("api", "failing", error.text, error.advice)]

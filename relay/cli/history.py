@@ -171,7 +171,7 @@ def _show(traced: tracing.Traced) -> None:
         _show_preview(preview)
 
 
-def _when(outcome: tracing.Outcome, at: str | None) -> str:
+def _when(outcome: tracing.EventOutcome, at: str | None) -> str:
     if at is None:
         return "time not recorded" if outcome.state == "delivered" else ""
     if outcome.state == "dead":

@@ -15,7 +15,7 @@ from relay.config.load import Loaded
 from relay.config.values import HostPort, parse_address
 from relay.embedded.server import EmbeddedError
 from relay.logs import log
-from relay.process.app import App, Roles
+from relay.process.app import App, ProcessRoles
 from relay.process.sockets import ListenError, local_url
 
 _listen_option = click.option(
@@ -35,7 +35,7 @@ _admin_option = click.option(
 @_admin_option
 def run(path: Path, listen: HostPort | None, admin_listen: HostPort | None) -> None:
     """Run the ingress and a worker in one process."""
-    _serve(path, Roles(ingress=True, worker=True), listen, admin_listen)
+    _serve(path, ProcessRoles(ingress=True, worker=True), listen, admin_listen)
 
 
 @click.command()
@@ -44,7 +44,7 @@ def run(path: Path, listen: HostPort | None, admin_listen: HostPort | None) -> N
 @_admin_option
 def ingress(path: Path, listen: HostPort | None, admin_listen: HostPort | None) -> None:
     """Accept events into a shared Redis."""
-    _serve(path, Roles(ingress=True, worker=False), listen, admin_listen)
+    _serve(path, ProcessRoles(ingress=True, worker=False), listen, admin_listen)
 
 
 @click.command()
@@ -52,10 +52,10 @@ def ingress(path: Path, listen: HostPort | None, admin_listen: HostPort | None) 
 @_admin_option
 def worker(path: Path, admin_listen: HostPort | None) -> None:
     """Route and deliver events from a shared Redis."""
-    _serve(path, Roles(ingress=False, worker=True), None, admin_listen)
+    _serve(path, ProcessRoles(ingress=False, worker=True), None, admin_listen)
 
 
-def _serve(path: Path, roles: Roles, listen: HostPort | None, admin_listen: HostPort | None) -> None:
+def _serve(path: Path, roles: ProcessRoles, listen: HostPort | None, admin_listen: HostPort | None) -> None:
     for variable, option in (("RELAY_LISTEN", listen), ("RELAY_ADMIN_LISTEN", admin_listen)):
         if option:
             os.environ[variable] = str(option)  # For every reload too, and for a file that names it.
@@ -83,7 +83,9 @@ def _serve(path: Path, roles: Roles, listen: HostPort | None, admin_listen: Host
         uvloop.run(serve())
 
 
-def _announce(loaded: Loaded, roles: Roles, ingress_on: HostPort | None, admin_on: HostPort | None) -> None:
+def _announce(
+    loaded: Loaded, roles: ProcessRoles, ingress_on: HostPort | None, admin_on: HostPort | None
+) -> None:
     config, facts = loaded.config, {}
     streaming = [name for name, source in config.sources.items() if source.streams]
     ingress_on = ingress_on if streaming else None

@@ -14,7 +14,7 @@ from ruamel.yaml.nodes import Node
 from relay.config.convert import Converter
 from relay.config.document import Document, is_null
 from relay.config.errors import ConfigError, Place, did_you_mean
-from relay.config.lint import Doubt
+from relay.config.lint import LintWarning
 from relay.config.lint.conditions import Vocabularies
 from relay.config.lint.redaction import doubts_about_redaction
 from relay.config.lint.routes import doubts_about_routes
@@ -148,7 +148,7 @@ class _Loader:
         heeded = [(place, cause) for place, cause in found if place.line not in document.ignored_lines]
         return tuple(dict.fromkeys(f"{place}: {scrub(cause)}" for place, cause in heeded))
 
-    def _doubts(self, config: Config, meanings: Vocabularies) -> Iterator[Doubt]:
+    def _doubts(self, config: Config, meanings: Vocabularies) -> Iterator[LintWarning]:
         written = self._converter.places
         if "tls" in written and config.tls is None and Needs.INGRESS in self._needs:
             yield (

@@ -140,7 +140,7 @@ class Queue(Section, kw_only=True, frozen=True):
             raise SettingError("shards", f"can be at most {MAX_SHARDS}")
 
 
-class Spool(Section, kw_only=True, frozen=True):
+class SpoolSettings(Section, kw_only=True, frozen=True):
     max_size: Size = 10 * 1024 * MIB
     """The disk space that each process may use for events."""
 
@@ -181,7 +181,7 @@ class Config(Section, kw_only=True, frozen=True):
     """A shared Redis or Valkey, in place of the embedded server."""
     queue: Queue = Queue()
     """What the relay keeps in Redis."""
-    spool: Spool = Spool()
+    spool: SpoolSettings = SpoolSettings()
     """The files that hold events while Redis is down or full."""
     limits: Limits = Limits()
     """The ingress's limits."""

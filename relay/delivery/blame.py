@@ -15,7 +15,7 @@ from relay.config import Retry
 from relay.delivery.pieces import Piece, Ruling
 from relay.delivery.probes import Probes
 from relay.delivery.timing import Gate, Sizing, backoff, shrunk
-from relay.destinations.outcomes import Outcome, Result, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Result
 
 FEW = 3
 """No more events than this can fail in a row, with none passing, and still be the ones at fault."""
@@ -89,7 +89,7 @@ class Judge:
         if piece.failure is None or not (piece.is_suspect or self._may_divide(piece)):
             return False
         accused = piece.is_suspect or piece.strikes > 0 or piece.accused_at < math.inf
-        named = piece.failure.outcome is Outcome.REJECTED or piece.failure.sign is Sign.BUSY
+        named = piece.failure.outcome is Outcome.REJECTED or piece.failure.sign is FailureKind.BUSY
         return accused or named or (self.nothing_passes and self._old.backing_off)
 
     def resume(self, piece: Piece) -> Piece:
@@ -144,7 +144,9 @@ class Judge:
         self.forget(piece)
         groups = piece.by_result(answer)
         kept = [
-            g for g in groups if g.result.outcome is Outcome.DELIVERED or g.result.sign is Sign.PARTLY_KEPT
+            g
+            for g in groups
+            if g.result.outcome is Outcome.DELIVERED or g.result.sign is FailureKind.PARTLY_KEPT
         ]
         if kept:
             ruling.passed = True
@@ -157,7 +159,7 @@ class Judge:
                 ruling.delivered.append(group)
             elif kept and result.outcome is Outcome.REJECTED:
                 ruling.guilty.append(group)
-                if result.sign is Sign.PARTLY_KEPT:
+                if result.sign is FailureKind.PARTLY_KEPT:
                     self.sizing.shrink(len(group.parcels))
             elif kept and result.outcome is not Outcome.SPLIT and not _is_blameless(result):
                 for parcel, own in group.each():
@@ -218,11 +220,15 @@ class Judge:
 
     def _may_divide(self, piece: Piece) -> bool:
         failure = piece.failure
-        if failure is None or failure.sign is Sign.UNSEEN:
+        if failure is None or failure.sign is FailureKind.UNSEEN:
             return False
-        if self._keeps_batches and failure.outcome is not Outcome.SPLIT and failure.sign is not Sign.TIMEOUT:
+        if (
+            self._keeps_batches
+            and failure.outcome is not Outcome.SPLIT
+            and failure.sign is not FailureKind.TIMEOUT
+        ):
             return False
-        return piece.divided or failure.sign is not Sign.BUSY or piece.repeats >= _WHOLE_TRIES_IF_BUSY
+        return piece.divided or failure.sign is not FailureKind.BUSY or piece.repeats >= _WHOLE_TRIES_IF_BUSY
 
     def _passed(self, whole: Piece | None, events: int, began: float, now: float) -> None:
         self._retest |= self._old.backing_off
@@ -268,11 +274,11 @@ class Judge:
             expected = result.outcome in _REFUSALS or (piece.divided and others_passed)
             if not counts or not (expected or self._experience.is_proven(result, now)):
                 ruling.trouble = result
-        if result.sign is Sign.TIMEOUT:
+        if result.sign is FailureKind.TIMEOUT:
             self._timed_out(piece, now)
         piece.repeats, piece.failed_at = piece.repeats + 1, began
         piece.due = now + backoff(self._retry, piece.repeats)
-        piece.held_back = result.sign is not Sign.BUSY and not (counts and piece.strikes)
+        piece.held_back = result.sign is not FailureKind.BUSY and not (counts and piece.strikes)
         if counts or not piece.tries:
             piece.failure = result
         if counts and (size <= _NARROW or self._part_size(size, result) == 1):
@@ -315,27 +321,29 @@ class Judge:
 
     def _divide(self, piece: Piece, result: Result, now: float) -> list[Piece]:
         size = len(piece.parcels)
-        if result.sign is Sign.BUSY:
+        if result.sign is FailureKind.BUSY:
             patient = piece.repeats < _WHOLE_TRIES_IF_BUSY
         elif result.outcome is Outcome.REJECTED:
             patient = size > _NARROW  # The reply has named each event, so halves would tell nothing new.
         else:
-            at_once = result.outcome is Outcome.SPLIT or result.sign is Sign.TIMEOUT or piece.divided
+            at_once = result.outcome is Outcome.SPLIT or result.sign is FailureKind.TIMEOUT or piece.divided
             patient = piece.repeats < _WHOLE_TRIES and not (
                 at_once or self._experience.is_proven(result, now)
             )
         if size == 1 or patient or not self._may_divide(piece):
             return [piece]
         self._searched_at = now
-        return piece.in_parts(self._part_size(size, result), piece.due if result.sign is Sign.BUSY else now)
+        return piece.in_parts(
+            self._part_size(size, result), piece.due if result.sign is FailureKind.BUSY else now
+        )
 
     def _part_size(self, size: int, result: Result) -> int:
         """A timeout costs far more than a request, so its parts are much smaller than halves."""
-        return shrunk(size) if result.sign is Sign.TIMEOUT else math.ceil(size / 2)
+        return shrunk(size) if result.sign is FailureKind.TIMEOUT else math.ceil(size / 2)
 
 
 def _is_blameless(result: Result) -> bool:
-    return result.sign in (Sign.UNSEEN, Sign.BUSY)
+    return result.sign in (FailureKind.UNSEEN, FailureKind.BUSY)
 
 
 def _kind(result: Result) -> str:

@@ -15,13 +15,13 @@ from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
 from relay.store import Store
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.core.packs import Entry
 from relay.store.core.processes import Health
 from relay.store.queues import steps
-from relay.store.queues.consumer import Reader
-from relay.store.queues.consumer_pool import Shift
-from relay.tasks import Allowance, nap
+from relay.store.queues.consumer import StreamConsumer
+from relay.store.queues.consumer_pool import ConsumerPool
+from relay.tasks import ByteSemaphore, wait_or_timeout
 
 _HELD_POLL_SECONDS = 0.5
 _FILL_POLL_SECONDS = 1.0
@@ -37,7 +37,7 @@ _DEAD_LETTERS_FULL = Result(
 
 class Engine:
     def __init__(
-        self, store: Store, process: str, destination: Destination[Any], memory: Allowance | None = None
+        self, store: Store, process: str, destination: Destination[Any], memory: ByteSemaphore | None = None
     ) -> None:
         """`memory` is for very large entries, and is shared by a worker's engines."""
         settings = destination.settings
@@ -47,10 +47,10 @@ class Engine:
         self._filling: dict[int, asyncio.Lock] = {}
         self._suspects_error = "`relay trace` shows why"
         self._last_idle_look: tuple[int | None, int] | None = None
-        self._shift = Shift(store, keys.outbox(self._name), process, self._work, settings.concurrency)
+        self._shift = ConsumerPool(store, keys.outbox(self._name), process, self._work, settings.concurrency)
         self._turns = Turns(store, destination, self.pace, self._shift.wait_out)
         self._doubted = Doubted(self._turns, max(2 * settings.retry.max_delay, 1))
-        self._heavy = Heavy(self._turns, memory or Allowance(packs.HEAVY_AT_ONCE_BYTES), self.pace.delay)
+        self._heavy = Heavy(self._turns, memory or ByteSemaphore(packs.HEAVY_AT_ONCE_BYTES), self.pace.delay)
         self._shift.side_work += [self._doubted.work, self._heavy.work]
         metrics.EVENTS_QUEUED.labels(self._name, "routed")
         for outcome in ("delivered", "dead", "skipped"):
@@ -77,7 +77,7 @@ class Engine:
             return replace(self.pace.health, suspects=suspects, suspects_error=self._suspects_error)
         return self.pace.health
 
-    async def _work(self, reader: Reader, stop: asyncio.Event) -> None:
+    async def _work(self, reader: StreamConsumer, stop: asyncio.Event) -> None:
         entries: list[Entry] = []
         async with reader.letting_go(entries):
             # One load fills at a time, or a trickle would be spread over many small batches.
@@ -109,7 +109,7 @@ class Engine:
     async def _may_take(self, shard: int, stop: asyncio.Event) -> bool:
         await self.pace.wait(stop)
         # While nothing passes, new events gather in the outbox, where a worker that can deliver finds them.
-        while (wait := self._judge.wait_for_new(time.monotonic())) and not await nap(
+        while (wait := self._judge.wait_for_new(time.monotonic())) and not await wait_or_timeout(
             stop, min(wait, _LOOK_SECONDS)
         ):
             pass
@@ -118,17 +118,17 @@ class Engine:
         if shard not in self._turns.dead_letters_fit:
             if await steps.dead_letters_full(self._store, shard, self._name):
                 self.pace.failed(_DEAD_LETTERS_FULL)
-                await nap(stop, _HELD_POLL_SECONDS)
+                await wait_or_timeout(stop, _HELD_POLL_SECONDS)
                 return False
             self._turns.dead_letters_fit.add(shard)
             if self.pace.health.last_error == _DEAD_LETTERS_FULL.cause:
                 self.pace.recovered()
         if self._turns.paused and await self._turns.is_paused():
-            await nap(stop, _HELD_POLL_SECONDS)
+            await wait_or_timeout(stop, _HELD_POLL_SECONDS)
             return False
         return True
 
-    async def _fill(self, reader: Reader, entries: list[Entry], stop: asyncio.Event) -> None:
+    async def _fill(self, reader: StreamConsumer, entries: list[Entry], stop: asyncio.Event) -> None:
         """Add to `entries` until they make a batch, or the oldest has waited `batch.max_wait`."""
         most_events = max(self.destination.max_events, _LEAST_LOAD_EVENTS)
         most_bytes = self.destination.max_bytes
@@ -144,7 +144,7 @@ class Engine:
             crowded = sum(entry.cost for entry in entries) > self._store.budget.share(reader.lane) / 2
             if events >= self.destination.max_events or size >= most_bytes or crowded:
                 return
-            if await nap(stop, min(left, _FILL_POLL_SECONDS)):
+            if await wait_or_timeout(stop, min(left, _FILL_POLL_SECONDS)):
                 deadline = 0
             taken = await reader.take(most_events - events, most_bytes - size, stubs=True)
             entries += self._ordinary(reader.shard, taken)
@@ -165,7 +165,7 @@ class Engine:
         """An idle worker stops reporting a failure once others deliver, or nothing of it is left."""
         if self.pace.health.state == "healthy" or self._turns.running or self._doubted or self._heavy:
             return
-        state = await read_state(self._store)
+        state = await read_counters(self._store)
         failed_ms, delivered = look = self.pace.health.last_error_ms, state.get("delivered", self._name)
         earlier, self._last_idle_look = self._last_idle_look, look
         others_deliver = earlier is not None and earlier[0] == failed_ms and earlier[1] < delivered

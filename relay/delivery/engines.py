@@ -11,7 +11,7 @@ from relay.logs import log
 from relay.store import Store
 from relay.store.core import packs
 from relay.store.core.processes import Health
-from relay.tasks import Allowance
+from relay.tasks import ByteSemaphore
 
 _LONGEST_SEND_SECONDS = 3600
 """A send ends by itself. This is for one that does not, such as a write to a pipe that nobody reads."""
@@ -24,7 +24,7 @@ class Engines:
         self._engines: dict[str, Engine] = {}
         self._leaving: dict[Engine, asyncio.Task[None]] = {}
         self._starting: dict[str, asyncio.Task[None]] = {}
-        self._memory = Allowance(packs.HEAVY_AT_ONCE_BYTES)
+        self._memory = ByteSemaphore(packs.HEAVY_AT_ONCE_BYTES)
 
     def configure(self, config: Config, renew: Collection[str] = ()) -> None:
         """Replace the engines whose settings changed, and those in `renew`. An error changes nothing."""

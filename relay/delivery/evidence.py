@@ -4,14 +4,14 @@ import math
 import time
 
 from relay.delivery.pieces import Parcel, Piece
-from relay.destinations.outcomes import MAX_REPLY_CHARACTERS, Outcome, Result, Sign
+from relay.destinations.outcomes import MAX_REPLY_CHARACTERS, FailureKind, Outcome, Result
 from relay.events.times import now_ms
 from relay.secrets import scrub
-from relay.store.queues.retry_state import Doubt
+from relay.store.queues.retry_state import RetryState
 
 
-def to_doubt(piece: Piece, failure: Result) -> Doubt:
-    return Doubt(
+def to_doubt(piece: Piece, failure: Result) -> RetryState:
+    return RetryState(
         failure.outcome.value,
         failure.sign.value,
         scrub(failure.reason)[:MAX_REPLY_CHARACTERS],
@@ -23,9 +23,9 @@ def to_doubt(piece: Piece, failure: Result) -> Doubt:
     )
 
 
-def to_piece(parcels: list[Parcel], doubt: Doubt) -> Piece:
+def to_piece(parcels: list[Parcel], doubt: RetryState) -> Piece:
     try:
-        outcome, sign = Outcome(doubt.outcome), Sign(doubt.sign)
+        outcome, sign = Outcome(doubt.outcome), FailureKind(doubt.sign)
     except ValueError:  # From a later release.
         return Piece(parcels)
     return Piece(

@@ -14,7 +14,7 @@ from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
 from relay.delivery.pace import Pace
 from relay.delivery.pieces import Parcel, Piece, Ruling
 from relay.destinations.base import Destination, Record
-from relay.destinations.outcomes import MAX_REPLY_CHARACTERS, Outcome, Result, SendError, Sign
+from relay.destinations.outcomes import MAX_REPLY_CHARACTERS, FailureKind, Outcome, Result, SendError
 from relay.events import Event
 from relay.events.times import now_ms
 from relay.logs import describe, log
@@ -22,7 +22,7 @@ from relay.secrets import scrub
 from relay.store.core import packs
 from relay.store.core.packs import DeadLetter
 from relay.store.queues.caveats import Caveat
-from relay.store.queues.retry_state import Doubt
+from relay.store.queues.retry_state import RetryState
 from relay.store.queues.steps import Settled
 
 _YIELD_SECONDS = 0.005
@@ -85,7 +85,7 @@ class Load:
                 self._settled.remaining += events
         return self._settled
 
-    async def encode(self, events: Sequence[Event], doubts: Sequence[Doubt] = ()) -> None:
+    async def encode(self, events: Sequence[Event], doubts: Sequence[RetryState] = ()) -> None:
         """Add events, with one doubt for each or none."""
         if not doubts:
             self._waiting += map(Piece, self._batches(await self._parcels(events)))
@@ -183,7 +183,9 @@ class Load:
                 reason = (
                     f"no reply within {piece.patience:.2g}s, while other requests are answered far sooner"
                 )
-                return Result(Outcome.RETRY, reason, "check that it is not overloaded", sign=Sign.TIMEOUT)
+                return Result(
+                    Outcome.RETRY, reason, "check that it is not overloaded", sign=FailureKind.TIMEOUT
+                )
             log.debug("send_raised", destination=self._destination.name, exc_info=True)
             return Result(
                 Outcome.MISCONFIGURED, describe(error), "the relay did not expect this; the events are kept"

@@ -15,7 +15,7 @@ from relay.events.times import now_ms
 from relay.logs import Throttle, log
 from relay.secrets import scrub
 from relay.store.core.processes import Health
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 REJECTIONS_IN_A_ROW = FEW
 """The most events that become dead letters with no success between them."""
@@ -60,7 +60,7 @@ class Pace:
         return self.held_for > 0
 
     async def wait(self, stop: asyncio.Event) -> None:
-        while self.held and not await nap(stop, self.held_for):
+        while self.held and not await wait_or_timeout(stop, self.held_for):
             pass
 
     def may_reject(self) -> bool:

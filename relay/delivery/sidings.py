@@ -13,9 +13,9 @@ from relay.delivery.pieces import Piece
 from relay.delivery.turns import Turns
 from relay.store.core.packs import Entry
 from relay.store.queues import retry_state
-from relay.store.queues.consumer import Reader
-from relay.store.queues.retry_state import Doubt
-from relay.tasks import Allowance, nap
+from relay.store.queues.consumer import StreamConsumer
+from relay.store.queues.retry_state import RetryState
+from relay.tasks import ByteSemaphore, wait_or_timeout
 
 _MOST_HELD_BYTES = 8 * 1024 * 1024
 _TURN_EVENTS, _TURN_BYTES = 2000, 2 * 1024 * 1024
@@ -40,13 +40,13 @@ class Siding:
         for arrived in self._arrived.values():
             arrived.set()
 
-    async def _has_work(self, reader: Reader, stop: asyncio.Event) -> bool:
+    async def _has_work(self, reader: StreamConsumer, stop: asyncio.Event) -> bool:
         held, arrived = self._held[reader.shard], self._arrived[reader.shard]
         if not held:
             arrived.clear()
-            await nap(arrived, _IDLE_SECONDS)
+            await wait_or_timeout(arrived, _IDLE_SECONDS)
         elif self._turns.paused and await self._turns.is_paused():
-            await nap(stop, _PAUSED_SECONDS)
+            await wait_or_timeout(stop, _PAUSED_SECONDS)
             return False
         return bool(held) and not stop.is_set()
 
@@ -68,7 +68,7 @@ class Doubted(Siding):
     def has_room(self) -> bool:
         return sum(entry.cost for held in self._held.values() for entry in held) < _MOST_HELD_BYTES
 
-    async def work(self, reader: Reader, stop: asyncio.Event) -> None:
+    async def work(self, reader: StreamConsumer, stop: asyncio.Event) -> None:
         if not await self._has_work(reader, stop):
             return
         held, taken = self._held[reader.shard], list[Entry]()
@@ -94,18 +94,18 @@ class Doubted(Siding):
 class Heavy(Siding):
     """An entry is read only while all destinations together have memory for it, and only for one attempt."""
 
-    def __init__(self, turns: Turns, memory: Allowance, delay: Callable[[int], float]) -> None:
+    def __init__(self, turns: Turns, memory: ByteSemaphore, delay: Callable[[int], float]) -> None:
         super().__init__(turns)
         self._memory, self._delay = memory, delay
         self._failures = 0
-        self._doubts: dict[tuple[int, str], list[Doubt]] = {}
+        self._doubts: dict[tuple[int, str], list[RetryState]] = {}
         """By shard and id. Storing them would write the whole entry again after every failure."""
 
     def pieces(self) -> list[Piece]:
         """The evidence against the entries that wait for their turn, without their events."""
         return [evidence.to_piece([], doubt) for known in self._doubts.values() for doubt in known]
 
-    async def work(self, reader: Reader, stop: asyncio.Event) -> None:
+    async def work(self, reader: StreamConsumer, stop: asyncio.Event) -> None:
         if not await self._has_work(reader, stop):
             return
         async with self._memory.of(self._held[reader.shard][0].size):
@@ -120,9 +120,9 @@ class Heavy(Siding):
                     return
                 self.put(reader.shard, taken.pop())
         self._failures += 1
-        await nap(stop, self._delay(self._failures))
+        await wait_or_timeout(stop, self._delay(self._failures))
 
-    async def _attempt(self, reader: Reader, stub: Entry, stop: asyncio.Event) -> bool:
+    async def _attempt(self, reader: StreamConsumer, stub: Entry, stop: asyncio.Event) -> bool:
         """Return whether this worker is done with the entry."""
         known = self._doubts.pop((reader.shard, stub.id), None)
         if (entry := await reader.fetch(stub)) is None:

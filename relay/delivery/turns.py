@@ -18,9 +18,9 @@ from relay.store import Store, StoreError
 from relay.store.core import packs, processes
 from relay.store.core.packs import Entry
 from relay.store.queues import caveats, retry_state, steps
-from relay.store.queues.consumer import Reader
-from relay.store.queues.retry_state import Doubt
-from relay.tasks import nap
+from relay.store.queues.consumer import StreamConsumer
+from relay.store.queues.retry_state import RetryState
+from relay.tasks import wait_or_timeout
 
 _COMMIT_SECONDS = 2.0
 """From a turn's first progress to its end. A crash repeats what was delivered in that time."""
@@ -30,7 +30,7 @@ _FORGET_SECONDS = 5.0
 
 
 class Turn:
-    def __init__(self, turns: "Turns", reader: Reader, load: Load) -> None:
+    def __init__(self, turns: "Turns", reader: StreamConsumer, load: Load) -> None:
         self._turns, self._reader, self.load = turns, reader, load
         self.entries: list[Entry] = []
         self._began, self._progressed_at = time.monotonic(), math.inf
@@ -45,7 +45,7 @@ class Turn:
         searching = any(piece.divided and not piece.is_suspect for piece in self.load.pieces)
         return time.monotonic() - self._progressed_at > (_SEARCH_SECONDS if searching else _COMMIT_SECONDS)
 
-    async def add(self, entries: Sequence[Entry], known: Sequence[Doubt] | None = None) -> None:
+    async def add(self, entries: Sequence[Entry], known: Sequence[RetryState] | None = None) -> None:
         """`known` stands for the doubts of a single entry, if they are newer than those that it holds."""
         untried = []
         for entry in entries:
@@ -70,7 +70,9 @@ class Turn:
                     break
                 await load.send_round(stop)
             else:
-                await nap(stop, _LOOK_SECONDS if wait == math.inf else min(wait, _SLOWEST_LOOK_SECONDS))
+                await wait_or_timeout(
+                    stop, _LOOK_SECONDS if wait == math.inf else min(wait, _SLOWEST_LOOK_SECONDS)
+                )
             if load.progressed:
                 self._progressed_at = min(self._progressed_at, time.monotonic())
             if stop.is_set() or not await goes_on():
@@ -99,7 +101,7 @@ class Turns:
         """The shards in which there was room, and no letter has been added since."""
 
     @contextlib.contextmanager
-    def begin(self, reader: Reader) -> Iterator[Turn]:
+    def begin(self, reader: StreamConsumer) -> Iterator[Turn]:
         turn = Turn(self, reader, Load(self._destination, self._pace, self._slots, self._may_presume))
         self.running.add(turn)
         try:
@@ -114,7 +116,7 @@ class Turns:
             self.paused = self._name in await processes.paused(self._store)
         return self.paused
 
-    async def end(self, reader: Reader, turn: Turn) -> None:
+    async def end(self, reader: StreamConsumer, turn: Turn) -> None:
         load = turn.load
         settled = load.settled()
         if turn.entries and (load.progressed or load.finished or (settled.doubted and load.attempts)):

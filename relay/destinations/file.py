@@ -12,7 +12,7 @@ from pathlib import Path
 
 from relay.config import DestinationSettings
 from relay.destinations.base import Destination, Record, ndjson
-from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result
 from relay.destinations.threads import in_turn
 from relay.files import open_private, sync_folder, write_all
 
@@ -83,5 +83,5 @@ def ends_in_half_a_line(descriptor: int, size: int) -> bool:
 def disk_failure(error: OSError, reason: str, advice: str) -> Result:
     """`advice` is for an error that is not the disk's."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
-        return Result(Outcome.RETRY, reason, "check the disk and its free space", sign=Sign.UNSEEN)
-    return Result(Outcome.MISCONFIGURED, reason, advice, sign=Sign.UNSEEN)
+        return Result(Outcome.RETRY, reason, "check the disk and its free space", sign=FailureKind.UNSEEN)
+    return Result(Outcome.MISCONFIGURED, reason, advice, sign=FailureKind.UNSEEN)

@@ -18,7 +18,7 @@ from relay.config.values import Scalar
 from relay.destinations.base import Record, json_array
 from relay.destinations.http_client import Reply, WebDestination, WebSettings, endpoint
 from relay.destinations.outcomes import Outcome, Probe, Result, SendError
-from relay.destinations.quoted_text import said
+from relay.destinations.quoted_text import unquoted_matches
 from relay.destinations.settings import require_extra
 from relay.destinations.signin.calls import SharedCall
 from relay.destinations.signin.oauth import AccessToken, BearerToken, Expiring, is_about_the_identity
@@ -200,7 +200,7 @@ def _assertion(key: _Key) -> str:
 
 
 def _classify(reply: Reply, records: Sequence[Record]) -> Result:
-    if reply.status == 400 and said(reply.text, _ABOUT_A_SETTING, records):
+    if reply.status == 400 and unquoted_matches(reply.text, _ABOUT_A_SETTING, records):
         return reply.own_trouble("check 'log_type' and 'forwarder'")
     if reply.status == 400 and "INVALID_ARGUMENT" in reply.text:
         return reply.result(Outcome.SPLIT, _CHECK_THE_ARGUMENTS)

@@ -13,7 +13,7 @@ from urllib.parse import quote
 from relay.config import Secret, SettingError, Url
 from relay.destinations.base import Record, json_array, ndjson
 from relay.destinations.http_client import LoginSettings, Reply, WebDestination
-from relay.destinations.outcomes import Outcome, Probe, Result, SendError, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Probe, Result, SendError
 
 _LONGEST_TYPE_HEADER = 200
 _ABOUT_THE_BODY = re.compile("content.?type|media.?type|unable to process records", re.IGNORECASE)
@@ -84,7 +84,7 @@ class HttpDestination(WebDestination[HttpSettings]):
         try:
             head = await self.request("HEAD", url, {})
         except SendError as error:
-            if error.result.sign is not Sign.NONE:
+            if error.result.sign is not FailureKind.NONE:
                 raise
             return "OPTIONS", await self.request("OPTIONS", url, {})
         if head.status == 400:

@@ -19,7 +19,7 @@ from relay.config import DestinationSettings, Headers, Secret, SettingError, Tex
 from relay.config.schema import ClientTls
 from relay.config.values import remember_login
 from relay.destinations.base import Destination
-from relay.destinations.outcomes import Outcome, Result, SendError, Sign, is_passing
+from relay.destinations.outcomes import FailureKind, Outcome, Result, SendError, is_passing
 from relay.destinations.replies import MAX_REPLY_BYTES as MAX_REPLY_BYTES
 from relay.destinations.replies import Reply as Reply
 from relay.destinations.replies import read_reply
@@ -154,21 +154,24 @@ class WebDestination(Destination[W]):
         """Names only the host, since the rest of a URL may be a secret."""
         host = f"{target.host}:{target.port}"
         unseen = connecting or isinstance(error, aiohttp.ClientConnectorError | aiohttp.InvalidURL)
-        sign = Sign.UNSEEN if unseen else Sign.NONE
+        sign = FailureKind.UNSEEN if unseen else FailureKind.NONE
         if isinstance(error, aiohttp.ClientSSLError | ssl.SSLError) or refuses_certificate(error):
             cause = getattr(error, "certificate_error", None) or getattr(error, "os_error", error)
             return tls_failure(host, cause, in_handshake=unseen)
         if isinstance(error, aiohttp.ClientHttpProxyError):
             outcome = Outcome.RETRY if is_passing(error.status) else Outcome.MISCONFIGURED
             return Result(
-                outcome, f"the proxy answered HTTP {error.status}", "check 'proxy'", sign=Sign.UNSEEN
+                outcome, f"the proxy answered HTTP {error.status}", "check 'proxy'", sign=FailureKind.UNSEEN
             )
         if isinstance(error, aiohttp.ClientResponseError | aiohttp.InvalidURL):
             advice = "check the scheme and the port of the address"
             return Result(Outcome.MISCONFIGURED, f"{host} does not answer in HTTP", advice, sign=sign)
         if isinstance(error, TimeoutError):
             missing = "connection to" if unseen else "reply from"
-            reason, sign = f"no {missing} {host} within {self.settings.timeout:g}s", sign or Sign.TIMEOUT
+            reason, sign = (
+                f"no {missing} {host} within {self.settings.timeout:g}s",
+                sign or FailureKind.TIMEOUT,
+            )
         elif isinstance(error, aiohttp.ClientConnectorError):
             reason = (
                 f"cannot connect to {error.host}:{error.port}: {error.os_error.strerror or error.os_error}"

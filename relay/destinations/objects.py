@@ -8,13 +8,13 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from relay.destinations.base import Record, ndjson
-from relay.destinations.outcomes import Outcome, Probe, Result, SendError, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Probe, Result, SendError
 from relay.destinations.time_window import DAY_MS
 from relay.seal import layout
 from relay.seal.settings import Seal
 from relay.seal.storage import Storage, StorageError
 from relay.store import Store, StoreError, seals
-from relay.tasks import Crew, nap
+from relay.tasks import Supervisor, wait_or_timeout
 
 if TYPE_CHECKING:
     from relay.seal.sealer import Sealer
@@ -25,7 +25,7 @@ _TOO_FAR_BEHIND = Result(
     Outcome.RETRY,
     f"{seals.MOST_WAITING:,} objects wait for a digest",
     "mend the seal; the events are kept until then",
-    sign=Sign.UNSEEN,
+    sign=FailureKind.UNSEEN,
 )
 
 
@@ -63,7 +63,7 @@ class Sealing:
         self._name, self._settings, self._storage = name, settings, storage
         self._keys = settings.load_keys() if settings else []
         self._sealer: Sealer | None = None
-        self._crew = Crew()
+        self._crew = Supervisor()
 
     def start(self, store: Store) -> None:
         if self._settings is None:
@@ -89,7 +89,7 @@ class Sealing:
                 await self._sealer.confirm(listing)
         except StoreError as error:
             advice = "a sealed archive takes events only while Redis takes writes"
-            raise SendError(Result(Outcome.RETRY, str(error), advice, sign=Sign.UNSEEN)) from None
+            raise SendError(Result(Outcome.RETRY, str(error), advice, sign=FailureKind.UNSEEN)) from None
         return result
 
     async def probe(self, plain: Probe) -> Probe:
@@ -117,5 +117,5 @@ class Sealing:
         while True:
             with contextlib.suppress(StoreError):
                 return await seals.withdraw(store, self._name)
-            if await nap(self._crew.stop, _RETRY_SECONDS):
+            if await wait_or_timeout(self._crew.stop, _RETRY_SECONDS):
                 return None

@@ -23,7 +23,7 @@ class Outcome(StrEnum):
     """The reply names this event and a cause in it: move it to the dead letters, unless all get that."""
 
 
-class Sign(StrEnum):
+class FailureKind(StrEnum):
     """What is known of a failure beyond its outcome. Without one, the events may be its cause."""
 
     NONE = ""
@@ -47,7 +47,7 @@ class Result(msgspec.Struct, frozen=True):
     """What the destination said, uncut: `cause` removes the secrets first and shortens it then."""
     retry_after: float | None = None
     """Seconds for which nothing should be sent. It is honoured with any outcome."""
-    sign: Sign = Sign.NONE
+    sign: FailureKind = FailureKind.NONE
 
     @property
     def excerpt(self) -> str:

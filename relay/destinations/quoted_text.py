@@ -11,7 +11,7 @@ _MOST_MATCHES = 100
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 
 
-def said(text: str, pattern: re.Pattern[str], records: Sequence[Record]) -> list[re.Match[str]]:
+def unquoted_matches(text: str, pattern: re.Pattern[str], records: Sequence[Record]) -> list[re.Match[str]]:
     """The matches of `pattern` in the reply `text`, but for those whose words one of `records` holds.
 
     To doubt a true reply costs little: the batch is split, and the parts without that event show the cause.

@@ -11,7 +11,7 @@ import aiohttp
 import msgspec
 from multidict import MultiMapping
 
-from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, Sign, is_passing
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result, is_passing
 from relay.events import JsonObject
 
 MAX_REPLY_BYTES = 4 * 1024 * 1024
@@ -71,16 +71,18 @@ class Reply:
         except (ValueError, RecursionError):
             return None
 
-    def result(self, outcome: Outcome, advice: str = "", reason: str = "", sign: Sign = Sign.NONE) -> Result:
+    def result(
+        self, outcome: Outcome, advice: str = "", reason: str = "", sign: FailureKind = FailureKind.NONE
+    ) -> Result:
         """A result that quotes this reply and carries its `Retry-After`."""
         wait = self.headers.get("Retry-After")
         if not sign and (self.status == 429 or (wait is not None and self.status not in _ABOUT_THE_REQUEST)):
-            sign = Sign.BUSY
+            sign = FailureKind.BUSY
         return Result(outcome, reason or f"HTTP {self.status}", advice, self.text, _retry_after(wait), sign)
 
     def own_trouble(self, advice: str, reason: str = "") -> Result:
         """For a reply that names a setting or a state of the destination, so that no event is to blame."""
-        return self.result(Outcome.MISCONFIGURED, advice, reason, Sign.BUSY)
+        return self.result(Outcome.MISCONFIGURED, advice, reason, FailureKind.BUSY)
 
     def classify_from(self, vendor: str, *, genuine: bool | None = None) -> Result:
         """Like `classify`, but a 2xx counts only if its body is `genuine`: a login page says 200 too.
@@ -105,18 +107,20 @@ class Reply:
             if self.whole:
                 return DELIVERED
             advice = "check what answers at this address"
-            return self.result(Outcome.RETRY, advice, "the reply did not end", Sign.BUSY)
+            return self.result(Outcome.RETRY, advice, "the reply did not end", FailureKind.BUSY)
         if self.status in _ABOUT_THE_REQUEST:
             return self.result(Outcome.SPLIT, self.gateway_advice())
         if is_passing(self.status):
             advice = "the destination is busy or failing; the relay keeps trying"
-            return self.result(Outcome.RETRY, advice, sign=Sign.TIMEOUT if self.status == 408 else Sign.NONE)
+            return self.result(
+                Outcome.RETRY, advice, sign=FailureKind.TIMEOUT if self.status == 408 else FailureKind.NONE
+            )
         if 300 <= self.status < 400:
             advice = "redirects are not followed: configure the final address"
             return self.result(Outcome.MISCONFIGURED, advice)
         advice = self.gateway_advice() or _ADVICE.get(self.status, "check the destination's settings")
         return self.result(
-            Outcome.MISCONFIGURED, advice, sign=Sign.UNSEEN if self.status == 407 else Sign.NONE
+            Outcome.MISCONFIGURED, advice, sign=FailureKind.UNSEEN if self.status == 407 else FailureKind.NONE
         )
 
     def gateway_advice(self) -> str:

@@ -14,7 +14,7 @@ from relay.config import Secret, SettingError, Text, Url
 from relay.destinations.base import Record, as_text
 from relay.destinations.http_client import WebSettings, endpoint
 from relay.destinations.outcomes import Outcome, Probe, Result
-from relay.destinations.quoted_text import said
+from relay.destinations.quoted_text import unquoted_matches
 from relay.destinations.settings import JSON_FORMATS, require_extra
 from relay.destinations.signin.calls import SharedCall
 from relay.destinations.signin.oauth import AccessToken, BearerToken, Expiring, is_about_the_identity
@@ -134,7 +134,7 @@ class SentinelDestination(TimedDestination[SentinelSettings]):
     async def send_at(self, records: Sequence[Record], times: list[int]) -> Result:
         body = stamped_array(_HEAD, [rfc3339(time).encode() for time in times], records)
         reply = await self._token.authorize(lambda headers: self.post(self._url, body, headers))
-        if reply.status == 400 and said(reply.text, _UNKNOWN_STREAM, records):
+        if reply.status == 400 and unquoted_matches(reply.text, _UNKNOWN_STREAM, records):
             return reply.own_trouble("check that the rule declares 'stream'")
         if is_about_the_identity(reply):
             return reply.own_trouble(_ADVICE[reply.status])

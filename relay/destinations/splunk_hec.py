@@ -13,7 +13,7 @@ from yarl import URL
 from relay.config import PositiveDuration, Secret, SettingError, Text, Url
 from relay.destinations.base import Record, ndjson
 from relay.destinations.http_client import Reply, WebDestination, WebSettings, endpoint
-from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result, SendError
 from relay.destinations.replies import probe_of_empty_request
 from relay.destinations.settings import EventSize
 from relay.events import Event
@@ -185,7 +185,9 @@ class SplunkDestination(WebDestination[SplunkSettings]):
         if reply.status >= 400 and type(code) is int and code in _ADVICE:
             return reply.own_trouble(_ADVICE[code])
         if reply.status >= 400 and code in _BUSY:
-            return reply.result(Outcome.RETRY, "Splunk is busy; the relay keeps trying", sign=Sign.BUSY)
+            return reply.result(
+                Outcome.RETRY, "Splunk is busy; the relay keeps trying", sign=FailureKind.BUSY
+            )
         if reply.status == 200 and code in _NEARLY_FULL:
             return Result(Outcome.DELIVERED, retry_after=_SLOW_DOWN_SECONDS)
         return reply.classify_from("Splunk", genuine=code == _SUCCESS)
@@ -198,7 +200,7 @@ class SplunkDestination(WebDestination[SplunkSettings]):
         try:
             reply = await self._ask(channel, 0)
         except SendError as error:
-            raise SendError(replace(error.result, sign=Sign.UNSEEN)) from None
+            raise SendError(replace(error.result, sign=FailureKind.UNSEEN)) from None
         if reply.fields().get("code") == _ACK_IS_OFF:
             raise SendError(self._classify(reply))
         return channel
@@ -231,12 +233,14 @@ class SplunkDestination(WebDestination[SplunkSettings]):
                 continue
             strays_in_a_row = 0
             if reply.status >= 300 and (result := self._classify(reply)).outcome is Outcome.MISCONFIGURED:
-                raise SendError(replace(result, sign=Sign.BUSY, retry_after=self._backoff.lengthen()))
+                raise SendError(replace(result, sign=FailureKind.BUSY, retry_after=self._backoff.lengthen()))
         reason = "Splunk did not confirm that the batch is indexed"
         if strayed:
             reason += ", since the indexer that was asked does not know its channel"
         advice = f"{_KEEP_SESSIONS}; without one, check the indexers. Each attempt may index the batch again"
-        raise SendError(Result(Outcome.RETRY, reason, advice, last, self._backoff.lengthen(), Sign.BUSY))
+        raise SendError(
+            Result(Outcome.RETRY, reason, advice, last, self._backoff.lengthen(), FailureKind.BUSY)
+        )
 
 
 def _bad_position(reply: Reply, count: int) -> int | None:

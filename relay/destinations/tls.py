@@ -3,7 +3,7 @@
 import re
 import ssl
 
-from relay.destinations.outcomes import Outcome, Result, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Result
 
 _CERTIFICATE_ALERT = re.compile(r"_ALERT_\w*(CERTIFICATE|UNKNOWN_CA|HANDSHAKE_FAILURE|ACCESS_DENIED)")
 
@@ -23,5 +23,5 @@ def tls_failure(address: object, error: object, *, in_handshake: bool = True) ->
     advice = "check the server's certificate, 'tls.ca' and the client certificate"
     if "WRONG_VERSION_NUMBER" in str(error):
         advice = "this port does not speak TLS: check the scheme and the port of the address"
-    sign = Sign.UNSEEN if in_handshake or refuses_certificate(error) else Sign.NONE
+    sign = FailureKind.UNSEEN if in_handshake or refuses_certificate(error) else FailureKind.NONE
     return Result(Outcome.MISCONFIGURED, f"TLS with {address} failed: {error}", advice, sign=sign)

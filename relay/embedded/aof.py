@@ -29,7 +29,7 @@ class Command(NamedTuple):
     end: int
 
 
-class Gap(NamedTuple):
+class DamagedRange(NamedTuple):
     """Bytes that cannot be replayed, widened to whole transactions."""
 
     start: int
@@ -90,7 +90,7 @@ def opened(path: Path) -> Iterator[Data]:
             yield data
 
 
-def gaps(data: Data, unknown: Collection[bytes] = ()) -> Iterator[Gap]:
+def gaps(data: Data, unknown: Collection[bytes] = ()) -> Iterator[DamagedRange]:
     """`unknown` are command names that the server has refused."""
     at, began = 0, None
     while (at := _past_comments(data, at)) < len(data):
@@ -99,14 +99,14 @@ def gaps(data: Data, unknown: Collection[bytes] = ()) -> Iterator[Gap]:
             start = at if began is None else began
             # A MULTI out of place begins a whole transaction, and only the one before it is broken.
             end = (command.end if began is None else at) if command else _resume(data, at + 2, unknown)
-            yield Gap(start, end or len(data), end is None)
+            yield DamagedRange(start, end or len(data), end is None)
             at, began = end or len(data), None
             continue
         if command.name in (b"MULTI", b"EXEC"):
             began = at if began is None else None
         at = command.end
     if began is not None:
-        yield Gap(began, len(data), True)
+        yield DamagedRange(began, len(data), True)
 
 
 def commands(data: Data) -> Iterator[Command]:
@@ -117,7 +117,7 @@ def commands(data: Data) -> Iterator[Command]:
         at = command.end
 
 
-def hollow(folder: Path) -> None:
+def punch_holes(folder: Path) -> None:
     """Win room on a disk that has none: give back the blocks of packs that the log itself deletes later.
 
     They then read as zeros, which a replay adds and deletes as before, so a crash at any point is safe.

@@ -20,7 +20,7 @@ from relay import metrics, notices
 from relay.embedded import aof
 from relay.files import make_private_folder, open_private, sync_folder, write_all
 from relay.logs import log
-from relay.spool.disk_budget import Room
+from relay.spool.disk_budget import DiskBudget
 
 CONSENT = "skip-damage"
 KEPT = "damaged"
@@ -48,7 +48,7 @@ class _Damage(NamedTuple):
 
 
 class Repair:
-    def __init__(self, folder: Path, room: Room) -> None:
+    def __init__(self, folder: Path, room: DiskBudget) -> None:
         self._folder, self._room = folder, room
         self._log = folder / aof.FOLDER
         self._unknown: set[bytes] = set()
@@ -159,7 +159,7 @@ class Repair:
                 return _Damage(where, remedy, partial(self._skip, path, gaps, "skipped"))
         return None
 
-    def _cut(self, path: Path, gap: aof.Gap) -> None:
+    def _cut(self, path: Path, gap: aof.DamagedRange) -> None:
         kept, size = self._skip(path, [gap], "cut"), gap.end - gap.start
         log.warning("embedded_log_cut", file=str(path), at=gap.start, bytes=size, kept_in=str(kept))
         notices.post(
@@ -172,7 +172,7 @@ class Repair:
             seconds=NOTICE_SECONDS,
         )
 
-    def _skip(self, path: Path, gaps: list[aof.Gap], why: str) -> Path:
+    def _skip(self, path: Path, gaps: list[aof.DamagedRange], why: str) -> Path:
         """The file is changed in place, which needs no room."""
         kept = self._keep(path, [(gap.start, gap.end) for gap in gaps], why)
         with path.open("r+b") as file:

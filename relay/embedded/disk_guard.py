@@ -11,9 +11,9 @@ from relay import notices
 from relay.embedded import aof, aof_repair, down_reason
 from relay.logs import Throttle, log
 from relay.spool import disk_budget
-from relay.spool.disk_budget import LEAST_FREE_BYTES, Room, mib
+from relay.spool.disk_budget import LEAST_FREE_BYTES, DiskBudget, mib
 from relay.store.core import memory_budget
-from relay.store.core.client import Link
+from relay.store.core.client import RedisClient
 
 _MIB = 1024 * 1024
 _AMPLE_BYTES = 256 * _MIB
@@ -50,8 +50,8 @@ def _is_rewriting(info: dict[str, Any]) -> bool:
     return bool(info["aof_rewrite_in_progress"]) or _waits_for_a_backup(info)
 
 
-class Keeper:
-    def __init__(self, folder: Path, disk: Room) -> None:
+class DiskGuard:
+    def __init__(self, folder: Path, disk: DiskBudget) -> None:
         self._folder, self._room = folder, disk
         self._throttle = Throttle(60)
         self._surveyed = self._retry_at = 0.0
@@ -68,14 +68,14 @@ class Keeper:
         """Whether a server must have its log rewritten before it takes writes. It blocks."""
         return self._room.free() < self._room.log() + self._room.slack
 
-    async def make_room(self, link: Link) -> bool:
+    async def make_room(self, link: RedisClient) -> bool:
         """For a server that nobody else can reach yet. Return whether it can take writes."""
         await self._measure(link)
         await asyncio.to_thread(self._room.release)
         _, sizes = await self._measure(link)
         if sizes.spare < 0 and not self._hollowed:
             self._hollowed = True
-            await asyncio.to_thread(aof.hollow, self._folder / aof.FOLDER)
+            await asyncio.to_thread(aof.punch_holes, self._folder / aof.FOLDER)
             _, sizes = await self._measure(link)
         if sizes.spare >= 0 and sizes.log > sizes.data and time.monotonic() >= self._retry_at:
             await self._rewrite(link, sizes)
@@ -84,7 +84,7 @@ class Keeper:
         await self._limit_memory(link, sizes)
         return sizes.free >= LEAST_FREE_BYTES
 
-    async def tend(self, link: Link, *, settled: bool) -> None:
+    async def tend(self, link: RedisClient, *, settled: bool) -> None:
         """Raises StoreError. A server that is not `settled` yet keeps all its room for its backlog."""
         info, sizes = await self._measure(link)
         self.interval = 0.1 if sizes.free - sizes.reserved < _AMPLE_BYTES else 0.5
@@ -104,7 +104,7 @@ class Keeper:
                 await asyncio.to_thread(self._room.hold, min(sizes.data + margin, affordable))
         await self._limit_memory(link, sizes)
 
-    async def write_anew(self, link: Link) -> None:
+    async def write_anew(self, link: RedisClient) -> None:
         """The log was deleted under a running server, which still has all of it in memory."""
         if time.monotonic() < self._retry_at:
             return
@@ -143,7 +143,7 @@ class Keeper:
         # The spool gets back the room that the log has no use for.
         return garbage > slack // 2 and sizes.free - sizes.reserved < max(sizes.log, slack)
 
-    async def _measure(self, link: Link) -> tuple[dict[str, Any], _Sizes]:
+    async def _measure(self, link: RedisClient) -> tuple[dict[str, Any], _Sizes]:
         info = await link.ask("", "INFO", "memory", "persistence")
         others = ("used_memory_startup", "mem_clients_normal", "mem_aof_buffer", "used_memory_scripts")
         in_memory = max(info["used_memory"] - sum(info.get(name, 0) for name in others), 0)
@@ -156,7 +156,7 @@ class Keeper:
 
         return info, await asyncio.to_thread(measure)
 
-    async def _rewrite(self, link: Link, sizes: _Sizes) -> None:
+    async def _rewrite(self, link: RedisClient, sizes: _Sizes) -> None:
         """Writes go on meanwhile, unless they would take the room that the new snapshot needs."""
         if sizes.free < sizes.data + self._room.slack and not await asyncio.to_thread(self._room.release):
             return
@@ -188,7 +188,7 @@ class Keeper:
         elif self._throttle.due("failed"):
             log.warning("embedded_log_not_rewritten", see=str(self._folder / "server.log"))
 
-    async def _limit_memory(self, link: Link, sizes: _Sizes) -> None:
+    async def _limit_memory(self, link: RedisClient, sizes: _Sizes) -> None:
         """The budget follows `maxmemory`, so the server never takes more data than its disk can rewrite."""
         now = time.monotonic()
         self._stuck_since = min(self._stuck_since, now) if sizes.spare < 0 else math.inf

@@ -20,13 +20,13 @@ from typing import IO, Any
 from relay.config import Config, schema
 from relay.embedded import aof, down_reason
 from relay.embedded.aof_repair import DamageError, Repair
-from relay.embedded.disk_guard import Keeper
+from relay.embedded.disk_guard import DiskGuard
 from relay.files import make_private_folder, try_lock
 from relay.logs import log
 from relay.notices import Notice
-from relay.spool.disk_budget import Room
-from relay.store.core.client import Link, StoreError
-from relay.tasks import nap
+from relay.spool.disk_budget import DiskBudget
+from relay.store.core.client import RedisClient, StoreError
+from relay.tasks import wait_or_timeout
 
 _SOCKET = "redis.sock"
 _PRIVATE_SOCKET = "start.sock"
@@ -150,9 +150,9 @@ class EmbeddedServer:
         self._binary = find_binary()
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = _claim(data_dir)
-        self._room = Room(data_dir, self._folder / aof.FOLDER)
-        self._keeper, self._repair = Keeper(self._folder, self._room), Repair(self._folder, self._room)
-        self._link: Link | None = None
+        self._room = DiskBudget(data_dir, self._folder / aof.FOLDER)
+        self._keeper, self._repair = DiskGuard(self._folder, self._room), Repair(self._folder, self._room)
+        self._link: RedisClient | None = None
         self._private = self._loaded = self._serving = False
         self._said_from = 0
         self._spawned = self._spawn_at = self._delay = 0.0
@@ -174,7 +174,7 @@ class EmbeddedServer:
 
     async def watch(self, stop: asyncio.Event) -> None:
         """Restart the server whenever it dies, and keep it within its disk."""
-        while not await nap(stop, self._keeper.interval if self._serving else 0.1):
+        while not await wait_or_timeout(stop, self._keeper.interval if self._serving else 0.1):
             await self._step()
 
     async def close(self) -> None:
@@ -213,7 +213,7 @@ class EmbeddedServer:
             self._spawn_at = time.monotonic() + 2
             await self._report_failure(str(error))
 
-    async def _tend(self, link: Link, process: subprocess.Popen[bytes]) -> None:
+    async def _tend(self, link: RedisClient, process: subprocess.Popen[bytes]) -> None:
         if await self._save_deleted_log(link):
             return
         if not (self._folder / _SOCKET).exists():
@@ -223,7 +223,7 @@ class EmbeddedServer:
             if down_reason.is_reported():
                 await asyncio.to_thread(down_reason.clear, self._folder)
 
-    async def _save_deleted_log(self, link: Link) -> bool:
+    async def _save_deleted_log(self, link: RedisClient) -> bool:
         """Return whether the log was gone."""
         if not self._serving or await asyncio.to_thread(aof.is_whole, self._folder / aof.FOLDER):
             return False
@@ -268,7 +268,7 @@ class EmbeddedServer:
         finally:
             os.close(lock)
 
-    async def _open(self, link: Link) -> None:
+    async def _open(self, link: RedisClient) -> None:
         await link.ask("", "PING")
         self._loaded = True
         if self._private:
@@ -285,7 +285,7 @@ class EmbeddedServer:
     async def _connect(self, socket: str) -> None:
         if self._link:
             await self._link.close()
-        self._link = Link(schema.Redis(), str(Path(socket_path(self._data_dir)).with_name(socket)))
+        self._link = RedisClient(schema.Redis(), str(Path(socket_path(self._data_dir)).with_name(socket)))
 
     async def _report_failure(self, cause: str) -> None:
         def report() -> None:

@@ -60,7 +60,9 @@ class Ecs(Translation):
 def _document(summary: Summary, *, terse: bool) -> JsonObject:
     classification = summary.classification
     category, types, severity = _categorization(classification, summary.about_access)
-    event = ecs.Event(summary.type, "event", category, types, classification.outcome, severity, summary.id)
+    event = ecs.EventFields(
+        summary.type, "event", category, types, classification.outcome, severity, summary.id
+    )
     document = {
         "@timestamp": rfc3339(summary.time_ms),
         "ecs": _ECS,
@@ -94,10 +96,10 @@ def _document(summary: Summary, *, terse: bool) -> JsonObject:
     return document
 
 
-def _gitlab(summary: Summary, *, terse: bool) -> ecs.Gitlab:
+def _gitlab(summary: Summary, *, terse: bool) -> ecs.GitlabFields:
     entity, target, behind = summary.entity, summary.target, summary.behind
     name = summary.author.name if summary.user() is None else None
-    gitlab = ecs.Gitlab(ecs.Author(summary.author_kind, name))
+    gitlab = ecs.GitlabFields(ecs.Author(summary.author_kind, name))
     if entity.type or entity:
         gitlab.entity = ecs.Entity(entity.type, entity.id, entity.name)
     if target.type or target:
@@ -111,9 +113,9 @@ def _gitlab(summary: Summary, *, terse: bool) -> ecs.Gitlab:
     if summary.git_protocol:
         gitlab.git = ecs.Git(summary.git_action, summary.git_protocol, summary.git_verb)
     if summary.role:
-        gitlab.role = ecs.Role(summary.role, *summary.role_change or ())
+        gitlab.role = ecs.RoleFields(summary.role, *summary.role_change or ())
     if how := summary.sign_in:
-        gitlab.sign_in = ecs.SignIn(how.protocol, how.factor, how.is_mfa)
+        gitlab.sign_in = ecs.SignInFields(how.protocol, how.factor, how.is_mfa)
     return gitlab
 
 

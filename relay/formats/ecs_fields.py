@@ -7,7 +7,7 @@ class _Fields(msgspec.Struct, omit_defaults=True, gc=False):
     pass
 
 
-class Event(_Fields):
+class EventFields(_Fields):
     action: str
     kind: str
     category: list[str]
@@ -64,19 +64,19 @@ class Git(_Fields):
     verb: str | None = None
 
 
-class Role(_Fields):
+class RoleFields(_Fields):
     name: str
     before: str | None = None
     after: str | None = None
 
 
-class SignIn(_Fields):
+class SignInFields(_Fields):
     protocol: str | None = None
     factor: str | None = None
     is_mfa: bool | None = None
 
 
-class Gitlab(_Fields):
+class GitlabFields(_Fields):
     """What ECS has no field for."""
 
     author: Author
@@ -85,6 +85,6 @@ class Gitlab(_Fields):
     impersonator: Named | None = None
     on_behalf_of: Named | None = None
     git: Git | None = None
-    role: Role | None = None
-    sign_in: SignIn | None = None
+    role: RoleFields | None = None
+    sign_in: SignInFields | None = None
     details: str | None = None

@@ -21,7 +21,7 @@ class User(msgspec.Struct):
     is_admin: bool = False
 
 
-class Group(msgspec.Struct):
+class GitlabGroup(msgspec.Struct):
     id: int
     full_path: str
 
@@ -63,7 +63,7 @@ class Scope(NamedTuple):
 
 class Access(NamedTuple):
     user: User
-    group: Group | None
+    group: GitlabGroup | None
     sees_streams: bool = True
     """Only an Owner or an administrator is shown the streaming destinations."""
 
@@ -72,10 +72,12 @@ class Access(NamedTuple):
         return f"the group {self.group.full_path}" if self.group else "the instance"
 
 
-async def find_group(client: Client) -> Group | None:
+async def find_group(client: Client) -> GitlabGroup | None:
     if client.api.group is None:
         return None
-    return (await client.get(f"groups/{escaped(client.api.group)}", {"with_projects": "false"})).read(Group)
+    return (await client.get(f"groups/{escaped(client.api.group)}", {"with_projects": "false"})).read(
+        GitlabGroup
+    )
 
 
 async def check_role(client: Client) -> Access:
@@ -105,7 +107,7 @@ async def check_role(client: Client) -> Access:
     raise RoleError(text, "Use an administrator's token, or set api.group to a group that this user owns.")
 
 
-async def _reads_any_event(client: Client, group: Group, user: User, level: int) -> bool:
+async def _reads_any_event(client: Client, group: GitlabGroup, user: User, level: int) -> bool:
     """GitLab does not tell an Auditor that it is one, so that is seen from what the group's list shows."""
     if (await find_version(client) or (0, 0)) < _LEAST_FOR_OTHER_ROLES:
         return False
@@ -132,7 +134,7 @@ async def find_version(client: Client) -> tuple[int, int] | None:
     return (int(found[1]), int(found[2])) if found else None
 
 
-async def _level(client: Client, group: Group, user: User) -> int:
+async def _level(client: Client, group: GitlabGroup, user: User) -> int:
     try:
         return (await client.get(f"groups/{group.id}/members/all/{user.id}")).read(_Member).access_level
     except GitlabError as error:
@@ -155,7 +157,7 @@ async def list_scopes(client: Client, access: Access) -> list[Scope]:
     """A group's own list leaves out its subgroups and projects."""
     if (top := access.group) is None:
         return [Scope("", 0, "")]
-    groups = await _list(client, f"groups/{top.id}/descendant_groups", {"all_available": "true"}, Group)
+    groups = await _list(client, f"groups/{top.id}/descendant_groups", {"all_available": "true"}, GitlabGroup)
     wanted = {"include_subgroups": "true", "with_shared": "false", "simple": "true"}
     projects = await _list(client, f"groups/{top.id}/projects", wanted, Project)
     return sorted(
@@ -165,7 +167,7 @@ async def list_scopes(client: Client, access: Access) -> list[Scope]:
 
 
 async def _list(
-    client: Client, endpoint: str, query: dict[str, str], kind: type[Group | Project]
+    client: Client, endpoint: str, query: dict[str, str], kind: type[GitlabGroup | Project]
 ) -> dict[int, str]:
     """These lists page by offset, so a deletion meanwhile hides another item. Then they are read again."""
     found: dict[int, str] = {}
@@ -176,8 +178,8 @@ async def _list(
             reply = await client.get(
                 endpoint, query | {"order_by": "id", "sort": "asc", "per_page": "100"} | position
             )
-            if kind is Group:
-                found |= {one.id: one.full_path for one in reply.read(list[Group])}
+            if kind is GitlabGroup:
+                found |= {one.id: one.full_path for one in reply.read(list[GitlabGroup])}
             else:
                 found |= {one.id: one.path_with_namespace for one in reply.read(list[Project])}
             if (total := reply.headers.get("X-Total", "")).isdecimal():

@@ -18,13 +18,13 @@ from relay.gitlab import access, saved
 from relay.gitlab.access import Scope
 from relay.gitlab.client import Client, Position
 from relay.gitlab.errors import GitlabError, RoleError
-from relay.gitlab.ingest import Taker
+from relay.gitlab.ingest import Ingester
 from relay.gitlab.saved import Saved
 from relay.operations.throttle import Progress
 from relay.status.wording import count
 from relay.store import Store
 from relay.store.gitlab import identity
-from relay.store.gitlab.checks import Finding, Level
+from relay.store.gitlab.checks import CheckFinding, Level
 
 _STRETCH_MS = 30 * 86_400_000
 _SIDE_BY_SIDE = 4
@@ -43,7 +43,7 @@ class Unread(msgspec.Struct):
     status: int = 0
 
 
-class Place(msgspec.Struct, kw_only=True):
+class Cursor(msgspec.Struct, kw_only=True):
     """How far a run has got. It is a stored format."""
 
     subject: str
@@ -81,7 +81,7 @@ def subject_of(client: Client) -> str:
     return identity.subject_of(client.api)
 
 
-def describe_unread(place: Place) -> list[Finding]:
+def describe_unread(place: Cursor) -> list[CheckFinding]:
     """One finding for each cure."""
     by_advice: dict[str, list[Unread]] = {}
     for endpoint, one in place.unread.items():
@@ -103,7 +103,7 @@ def describe_unread(place: Place) -> list[Finding]:
         if len(unread) > _MOST_NAMED:
             paths += f" and {count(len(unread) - _MOST_NAMED, 'other')}"
         text = f"The events of {paths} are unread since {rfc3339(first.since_ms)}. {first.cause}"
-        found.append(Finding("unread", level, text, advice))
+        found.append(CheckFinding("unread", level, text, advice))
     return found
 
 
@@ -112,7 +112,7 @@ class Backfill:
         self,
         store: Store,
         client: Client,
-        place: Place,
+        place: Cursor,
         keep: Callable[[], Awaitable[None]],
         progress: Progress,
         *,
@@ -121,7 +121,7 @@ class Backfill:
         """`keep` stores `place`, which this changes as it goes."""
         self._client, self._place, self._keep, self._progress = client, place, keep, progress
         since_ms = min([place.at_ms, *(one.since_ms for one in place.unread.values())])
-        self._taker = Taker(store, client.source, since_ms, progress, dry_run=dry_run)
+        self._taker = Ingester(store, client.source, since_ms, progress, dry_run=dry_run)
         self._caught_up_ms: dict[Scope, int] = {}
 
     async def run(self, allowed: access.Access) -> None:

@@ -8,10 +8,10 @@ from relay.events.times import now_ms
 from relay.gitlab import access, ingest
 from relay.gitlab.client import Client, escaped
 from relay.gitlab.errors import GitlabError
-from relay.gitlab.watch import Finding
+from relay.gitlab.watch import CheckFinding
 from relay.status.wording import duration
 from relay.store import Store
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.gitlab import seen_events
 
 WAIT_SECONDS = 60.0
@@ -28,10 +28,12 @@ def is_from(event: Event, project: str) -> bool:
     return project.lower() in (str(fields.get(key)).lower() for key in ("entity_path", "target_details"))
 
 
-async def fly(store: Store, client: Client, project: str, seconds: float) -> tuple[Finding, float | None]:
+async def fly(
+    store: Store, client: Client, project: str, seconds: float
+) -> tuple[CheckFinding, float | None]:
     """The finding, and the seconds until the ingress had the event. Raises GitlabError, StoreError."""
     await store.find_shards()
-    before = seen_events.tally(await read_state(store), client.source)
+    before = seen_events.tally(await read_counters(store), client.source)
     number = await _find(client, project)
     earliest_ms = client.now_ms() - _CLOCK_SLACK_MS
     asked_ms = now_ms()
@@ -40,20 +42,20 @@ async def fly(store: Store, client: Client, project: str, seconds: float) -> tup
     except GitlabError as error:
         if error.status == 429:
             text = "The canary was not sent, since GitLab allows only five downloads a minute."
-            return Finding("canary", "warning", text, "Run `relay gitlab check` less often."), None
+            return CheckFinding("canary", "warning", text, "Run `relay gitlab check` less often."), None
         if error.status not in (403, 404):
             raise
         advice = "The canary's repository needs a commit, and the token's user must be able to download it."
         raise GitlabError(error.text, advice) from None
     deadline = time.monotonic() + seconds
     while not _has_come(
-        before, tally := seen_events.tally(await read_state(store), client.source), earliest_ms
+        before, tally := seen_events.tally(await read_counters(store), client.source), earliest_ms
     ):
         if time.monotonic() > deadline:
             return await _missing(store, project, seconds), None
         await asyncio.sleep(_LOOK_SECONDS)
     took = max(tally.canary_received_ms - asked_ms, 0) / 1000
-    return Finding("canary", "ok", f"The canary arrived after {took:.2f}s."), took
+    return CheckFinding("canary", "ok", f"The canary arrived after {took:.2f}s."), took
 
 
 def _has_come(before: seen_events.Tally, now: seen_events.Tally, earliest_ms: int) -> bool:
@@ -81,13 +83,13 @@ async def _find(client: Client, path: str) -> int:
     return project.id
 
 
-async def _missing(store: Store, project: str, seconds: float) -> Finding:
+async def _missing(store: Store, project: str, seconds: float) -> CheckFinding:
     if await ingest.is_unrouted(store, now_ms() - int(seconds * 500)):
         text = "The canary cannot be timed, since requests wait to be routed and it may be among them."
-        return Finding("canary", "warning", text, "`relay status` says what holds them up.")
+        return CheckFinding("canary", "warning", text, "`relay status` says what holds them up.")
     text = f"The canary, a download of {project}, did not arrive by the stream within {duration(seconds)}."
     advice = (
         "In GitLab, check the streaming destination's URL and filters, and that GitLab may reach the "
         "ingress. Then check GitLab's licence, Silent Mode and Sidekiq queues."
     )
-    return Finding("canary", "failing", text, advice)
+    return CheckFinding("canary", "failing", text, advice)

@@ -49,7 +49,7 @@ Position = dict[str, str]
 
 
 @dataclass(frozen=True)
-class Reply:
+class ApiReply:
     what: str
     status: int
     headers: MultiMapping[str]
@@ -83,7 +83,7 @@ class Client:
 
     def __init__(self, source: str, api: GitlabApi, *, patient: bool = False) -> None:
         self.source, self.api, self._patient = source, api, patient
-        self.pace = pace.Pace(pace.GROUP_A_MINUTE if api.group else pace.INSTANCE_A_MINUTE)
+        self.pace = pace.RateLimiter(pace.GROUP_A_MINUTE if api.group else pace.INSTANCE_A_MINUTE)
         self._base = re.sub(r"(/api(/v4|/graphql)?)?/*$", "", str(URL(api.url)))
         self._session: aiohttp.ClientSession | None = None
         self._context: ssl.SSLContext | None = None
@@ -101,7 +101,7 @@ class Client:
         stated, heard = self._clock or (time.time(), time.monotonic())
         return int((stated + time.monotonic() - heard) * 1000)
 
-    async def get(self, path: str, query: Mapping[str, str] | None = None, *, retry: bool = True) -> Reply:
+    async def get(self, path: str, query: Mapping[str, str] | None = None, *, retry: bool = True) -> ApiReply:
         return await self._request("GET", f"v4/{path}", query, retries=_RETRY_SECONDS if retry else ())
 
     async def touch(self, path: str) -> None:
@@ -131,7 +131,7 @@ class Client:
         body: bytes | None = None,
         retries: tuple[float, ...] = (),
         whole: bool = True,
-    ) -> Reply:
+    ) -> ApiReply:
         url = URL(f"{self._base}/api/{path}", encoded=True).with_query(query)
         pauses, refusals = list(retries), 0
         while True:
@@ -155,7 +155,7 @@ class Client:
                 metrics.GITLAB_REQUESTS.labels(self.source, "answered").inc()
                 return reply
 
-    async def _send(self, method: str, url: URL, body: bytes | None, whole: bool) -> Reply:
+    async def _send(self, method: str, url: URL, body: bytes | None, whole: bool) -> ApiReply:
         api, headers = self.api, {"User-Agent": f"gitlab-audit-relay/{__version__}"}
         if body is None:
             headers["PRIVATE-TOKEN"] = api.token
@@ -184,7 +184,7 @@ class Client:
                 data = bytearray()
                 while len(data) < most and (chunk := await response.content.readany()):
                     data += chunk
-                return Reply(f"{method} {url.path}", response.status, response.headers, bytes(data))
+                return ApiReply(f"{method} {url.path}", response.status, response.headers, bytes(data))
         except (aiohttp.ClientError, OSError, SettingError) as error:
             raise _no_reply(url, error, api.timeout) from None
 
@@ -208,7 +208,7 @@ def _excerpt(text: str) -> str:
     return " ".join(scrub(text).split())[:200].rstrip(".")
 
 
-def _refusal(reply: Reply) -> GitlabError:
+def _refusal(reply: ApiReply) -> GitlabError:
     status, said = reply.status, ""
     try:
         fields = reply.read(dict[str, Any])

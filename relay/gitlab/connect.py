@@ -22,7 +22,7 @@ _PROBE_SECONDS = 8.0
 
 
 @dataclass
-class Plan:
+class ConnectPlan:
     group: str | None
     name: str
     existing: Stream | None
@@ -36,7 +36,7 @@ class Plan:
         return live and not self.arguments.keys().isdisjoint(("config", "secretToken"))
 
 
-async def make_plan(client: Client, tokens: Sequence[str], url: str, name: str | None) -> Plan:
+async def make_plan(client: Client, tokens: Sequence[str], url: str, name: str | None) -> ConnectPlan:
     """GitLab gets the last of `tokens`. Headers and filters stay as they are."""
     token = tokens[-1]
     if len(token) not in _TOKEN_LENGTHS:
@@ -61,8 +61,8 @@ async def make_plan(client: Client, tokens: Sequence[str], url: str, name: str |
         names = (f"relay-{client.source}"[:66] + f"-{n}" * (n > 1) for n in count(1))
         name = name or next(one for one in names if one not in taken)
         arguments = {"category": "http", "name": name, "config": {"url": url}, "secretToken": token}
-        return Plan(group, name, None, arguments | ({"groupPath": group} if group else {}))
-    plan = Plan(group, existing.name, existing)
+        return ConnectPlan(group, name, None, arguments | ({"groupPath": group} if group else {}))
+    plan = ConnectPlan(group, existing.name, existing)
     for differs, key, value, words in (
         (
             existing.url != url,
@@ -94,7 +94,7 @@ def _ours(listed: Sequence[Stream], tokens: Sequence[str], url: str) -> Stream |
     return next(iter(at_url + with_token + nearly), None)
 
 
-async def carry_out(client: Client, plan: Plan) -> None:
+async def carry_out(client: Client, plan: ConnectPlan) -> None:
     """One mutation, so the stream never has half of a change."""
     if plan.existing is None:
         await streams.change(client, plan.group, "Create", plan.arguments)

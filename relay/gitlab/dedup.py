@@ -12,9 +12,9 @@ from relay.config.schema import GitlabApi
 from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
 from relay.events import Event
 from relay.gitlab import canary, saved
-from relay.routing.fan_out import Opened
+from relay.routing.fan_out import DecodedEntry
 from relay.store import Store, StoreError
-from relay.store.core.transaction import Move
+from relay.store.core.transaction import Transaction
 from relay.store.gitlab import identity, origins, seen_events
 from relay.store.gitlab.origins import Origin
 from relay.store.queues.steps import Routed
@@ -29,7 +29,7 @@ class _Step:
     fetched: list[tuple[Origin, list[Event]]] = field(default_factory=list)
     canaries: list[Event] = field(default_factory=list)
     apis: Collection[str] = ()
-    books: Callable[[Move], None] | None = None
+    books: Callable[[Transaction], None] | None = None
 
     def amend(self, routed: Routed) -> None:
         self.books, routed.books = routed.books, self._keep
@@ -37,7 +37,7 @@ class _Step:
         empty = {source for source in self.apis if not self.screened[source]}
         routed.last_ms = {source: at for source, at in routed.last_ms.items() if source not in empty}
 
-    def _keep(self, move: Move) -> None:
+    def _keep(self, move: Transaction) -> None:
         assert self.books is not None
         self.books(move)
         for source, events in self.screened.items():
@@ -53,12 +53,12 @@ class _Step:
             seen_events.note_canary(move, event.source, event.created_ms(), event.received_ms)
 
 
-class Screen:
+class SavedEventFilter:
     def __init__(self, store: Store, apis: Mapping[str, GitlabApi]) -> None:
         self._store, self._apis = store, apis
         self._records = {source: source for source in apis}
 
-    async def __call__(self, shard: int, opened: Sequence[Opened]) -> Callable[[Routed], None]:
+    async def __call__(self, shard: int, opened: Sequence[DecodedEntry]) -> Callable[[Routed], None]:
         step = _Step(apis=self._apis)
         for one in opened:
             for source in self._apis.keys() & one.received.keys():
@@ -77,7 +77,7 @@ class Screen:
                 raise
         return self._records[source]
 
-    async def _screen(self, shard: int, one: Opened, step: _Step) -> None:
+    async def _screen(self, shard: int, one: DecodedEntry, step: _Step) -> None:
         origin, events = origins.origin_of(one.pack), one.events
         by_source: dict[str, list[tuple[int, seen_events.Copy]]] = {}
         for n, event in enumerate(events):

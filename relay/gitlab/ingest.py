@@ -15,7 +15,7 @@ from relay.search.filters import Filter
 from relay.store import Store
 from relay.store.core import keys, packs, processes
 from relay.store.core.client import OutOfMemoryError
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.core.packs import Body
 from relay.store.core.transaction import FullError
 from relay.store.gitlab import origins, polling, seen_events
@@ -46,7 +46,7 @@ async def recorded_since(store: Store, source: str, *, keep: bool = True, start_
 
     It starts anew once a worker without the source's `api` has routed any, as in a rolling upgrade.
     """
-    names, state = await _names(store, source), await read_state(store)
+    names, state = await _names(store, source), await read_counters(store)
     slot = polling.Slot(store, names.stored_as, "cover", _Cover)
     cover, unrecorded = (
         await slot.read(),
@@ -82,7 +82,7 @@ async def settle(store: Store) -> bool:
     return True
 
 
-class Taker:
+class Ingester:
     """For one run over the events since `since_ms`. The router has the last word on what is a repeat."""
 
     def __init__(

@@ -12,16 +12,16 @@ from msgspec.structs import replace
 from relay.config.schema import GitlabApi, Source
 from relay.events.times import now_ms, rfc3339
 from relay.gitlab import access, canary, ingest, watch
-from relay.gitlab.backfill import Backfill, Place, describe_unread, subject_of
+from relay.gitlab.backfill import Backfill, Cursor, describe_unread, subject_of
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, RoleError
-from relay.gitlab.watch import Finding
+from relay.gitlab.watch import CheckFinding
 from relay.logs import describe, log
 from relay.operations.throttle import Progress
 from relay.secrets import scrub
 from relay.store import Store, StoreError
 from relay.store.gitlab import checks, identity
-from relay.store.gitlab.checks import Outcome as Outcome
+from relay.store.gitlab.checks import CheckResult as CheckResult
 from relay.store.gitlab.polling import Slot
 
 _OVERLAP_MS = 600_000
@@ -45,7 +45,7 @@ class Watermark(msgspec.Struct):
     first_ms: int
     """Nothing earlier is polled."""
     read_ms: int
-    place: Place | None = None
+    place: Cursor | None = None
     """Of the latest round, finished or not."""
     by_own_clock: bool = False
     """GitLab has not answered yet, so the times are not yet by its clock."""
@@ -85,8 +85,8 @@ class Rounds:
 
     async def once(self, job: str, client: Client) -> bool:
         """Do one round of a job, and store what it found. Returns whether all is well. Raises StoreError."""
-        slot = Slot(self._store, self._name, job, Outcome)
-        before, began = await slot.read() or Outcome(), time.monotonic()
+        slot = Slot(self._store, self._name, job, CheckResult)
+        before, began = await slot.read() or CheckResult(), time.monotonic()
         try:
             outcome = await self._jobs[job](client)
         except StoreError:
@@ -98,7 +98,9 @@ class Rounds:
                 error = GitlabError(text, "See the worker's log.")
             failures = before.failures + 1
             level: watch.Level = "warning" if error.passing and failures < _PASSING_FAILURES else "failing"
-            outcome = Outcome(before.findings, Finding("api", level, error.text, error.advice), failures)
+            outcome = CheckResult(
+                before.findings, CheckFinding("api", level, error.text, error.advice), failures
+            )
         # Whoever reads this may not know the source's secrets, and so could not hide them.
         outcome.findings = [_scrubbed(finding) for finding in outcome.findings]
         outcome.trouble = outcome.trouble and _scrubbed(outcome.trouble)
@@ -117,19 +119,19 @@ class Rounds:
         jobs = tuple(jobs_of(self._source))
         return checks.Round(ended_ms=ended_ms, overdue_ms=overdue_ms, every_seconds=every, jobs=jobs)
 
-    async def _watch(self, client: Client) -> Outcome:
+    async def _watch(self, client: Client) -> CheckResult:
         found = await watch.check_token(client)
-        return Outcome(
+        return CheckResult(
             found + (await watch.check_stream(client, self._source.tokens) if self._source.streams else [])
         )
 
-    async def _canary(self, client: Client) -> Outcome:
+    async def _canary(self, client: Client) -> CheckResult:
         assert self._api.canary is not None
         wait = min(max(self._api.every, _LEAST_CANARY_WAIT_SECONDS), canary.WAIT_SECONDS)
         finding, seconds = await canary.fly(self._store, client, self._api.canary, wait)
-        return Outcome([finding], seconds=seconds)
+        return CheckResult([finding], seconds=seconds)
 
-    async def _fetch(self, client: Client) -> Outcome:
+    async def _fetch(self, client: Client) -> CheckResult:
         names = await identity.names_of(self._store, self._name, self._api)
         slot = watermark_slot(self._store, names.stored_as)
         if (mark := await slot.read()) is None:
@@ -155,7 +157,7 @@ class Rounds:
             await self._read(client, allowed, slot, mark, earlier)
         lag_ms = int(min(max(self._api.every, _LEAST_LAG_SECONDS), _MOST_LAG_SECONDS) * 1000)
         since_ms = max(mark.read_ms - _OVERLAP_MS, mark.first_ms)
-        place = Place(
+        place = Cursor(
             subject=subject_of(client),
             since_ms=since_ms,
             # One wrong clock must not carry the watermark past events that are yet to happen.
@@ -166,12 +168,12 @@ class Rounds:
         )
         if place.before_ms > mark.read_ms:
             await self._read(client, allowed, slot, mark, place)
-        return Outcome(describe_unread(place))
+        return CheckResult(describe_unread(place))
 
     async def _read(
-        self, client: Client, allowed: access.Access, marks: Slot[Watermark], mark: Watermark, place: Place
+        self, client: Client, allowed: access.Access, marks: Slot[Watermark], mark: Watermark, place: Cursor
     ) -> None:
-        slot = Slot(self._store, self._name, "fetch", Outcome)
+        slot = Slot(self._store, self._name, "fetch", CheckResult)
         shown = await slot.read()
 
         async def keep() -> None:
@@ -190,5 +192,5 @@ class Rounds:
                 log.warning("gitlab_fetched_in_doubt", source=self._name, cause=warning)
 
 
-def _scrubbed(finding: Finding) -> Finding:
+def _scrubbed(finding: CheckFinding) -> CheckFinding:
     return replace(finding, text=scrub(finding.text), advice=scrub(finding.advice))

@@ -15,7 +15,7 @@ _UNTOLD_SECONDS = 60.0
 _LONGEST_SECONDS = 3600.0
 
 
-class Pace:
+class RateLimiter:
     def __init__(self, a_minute: int) -> None:
         self._sent: deque[float] = deque(maxlen=a_minute)
         self._held_until = 0.0

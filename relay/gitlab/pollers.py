@@ -7,12 +7,12 @@ from functools import partial
 
 from relay.config import Config
 from relay.config.schema import GitlabApi, Source
-from relay.gitlab.dedup import Screen
+from relay.gitlab.dedup import SavedEventFilter
 from relay.gitlab.jobs import Rounds, jobs_of
-from relay.gitlab.report import Report
+from relay.gitlab.report import CheckReporter
 from relay.store import Store, StoreError
 from relay.store.gitlab import identity, polling
-from relay.tasks import Crew, nap
+from relay.tasks import Supervisor, wait_or_timeout
 
 _LOOK_SECONDS = 0.5
 _CLOSE_SECONDS = 2.0
@@ -23,29 +23,29 @@ class Pollers:
         self._store, self._process = store, process
         self._wanted: dict[str, tuple[Source, GitlabApi]] = {}
         self._changed = asyncio.Event()
-        self._crew = Crew()
+        self._crew = Supervisor()
         self._crew.start("pollers", self._run)
 
-    def configure(self, config: Config) -> Screen | None:
+    def configure(self, config: Config) -> SavedEventFilter | None:
         """Start anew, since a token or a CA may have been mended. Returns what the router needs."""
         self._wanted = {name: (source, source.api) for name, source in config.sources.items() if source.api}
         self._changed.set()
         apis = {name: api for name, (_, api) in self._wanted.items()}
-        return Screen(self._store, apis) if apis else None
+        return SavedEventFilter(self._store, apis) if apis else None
 
     async def close(self) -> None:
         self._changed.set()
         await self._crew.close(2 * _CLOSE_SECONDS)
 
     async def _run(self) -> None:
-        reports: dict[str, Report] = {}
+        reports: dict[str, CheckReporter] = {}
         while not self._crew.stop.is_set():
             self._changed.clear()
-            crew, wanted = Crew(), self._wanted
+            crew, wanted = Supervisor(), self._wanted
             for name in reports.keys() - wanted.keys():
                 reports.pop(name).withdraw()
             for name, (source, api) in wanted.items():
-                report = reports.setdefault(name, Report(self._store, name))
+                report = reports.setdefault(name, CheckReporter(self._store, name))
                 crew.start(f"poller {name}", partial(self._poll, name, source, api, report, crew.stop))
             try:
                 await self._changed.wait()
@@ -53,11 +53,11 @@ class Pollers:
                 await crew.close(_CLOSE_SECONDS)
 
     async def _poll(
-        self, name: str, source: Source, api: GitlabApi, report: Report, stop: asyncio.Event
+        self, name: str, source: Source, api: GitlabApi, report: CheckReporter, stop: asyncio.Event
     ) -> None:
         """Two workers that both think it their turn only fetch twice: the record drops the second copy."""
         store, rounds = self._store, Rounds(self._store, name, source, api, lambda: report.read_ms)
-        jobs: Crew | None = None
+        jobs: Supervisor | None = None
         renew_at, stored_as = 0.0, name
         try:
             while True:
@@ -68,14 +68,14 @@ class Pollers:
                         leads = await polling.lead(store, stored_as, self._process, lease)
                         renew_at = time.monotonic() + lease / 3
                         if leads and jobs is None:
-                            jobs = Crew()
+                            jobs = Supervisor()
                             for job in jobs_of(source):
                                 jobs.start(f"{job} {name}", partial(rounds.repeat, job))
                         elif jobs and not leads:
                             await jobs.close(0)
                             jobs = None
                     await report.refresh(source, api)
-                if await nap(stop, _LOOK_SECONDS):
+                if await wait_or_timeout(stop, _LOOK_SECONDS):
                     return
         finally:
             if jobs:

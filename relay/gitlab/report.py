@@ -9,9 +9,9 @@ from relay.config.schema import GitlabApi, Source
 from relay.gitlab import jobs
 from relay.status import gitlab_health
 from relay.store import Store
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.gitlab import checks, seen_events
-from relay.store.gitlab.checks import Finding, Outcome, Reason
+from relay.store.gitlab.checks import CheckFinding, CheckResult, Reason
 from relay.store.gitlab.polling import Slot
 
 _REASONS: tuple[Reason, ...] = get_args(Reason)
@@ -19,7 +19,7 @@ _FIGURES = (metrics.GITLAB_FETCHED, metrics.GITLAB_MISSED, metrics.GITLAB_READ_U
 _LEVELS = {"failing": metrics.GITLAB_FAILING, "warning": metrics.GITLAB_WARNING}
 
 
-class Report:
+class CheckReporter:
     def __init__(self, store: Store, name: str) -> None:
         self._store, self._name = store, name
         self.read_ms = 0
@@ -31,9 +31,9 @@ class Report:
     async def refresh(self, source: Source, api: GitlabApi) -> None:
         store, name = self._store, self._name
         stored = await checks.read(store, name)
-        outcomes = {job: stored.outcomes.get(job, Outcome()) for job in jobs.jobs_of(source)}
+        outcomes = {job: stored.outcomes.get(job, CheckResult()) for job in jobs.jobs_of(source)}
         self.read_ms = stored.reach.read_ms if stored.reach else self.read_ms
-        tally = seen_events.tally(await read_state(store), name)
+        tally = seen_events.tally(await read_counters(store), name)
         earlier = gitlab_health.missed_earlier(stored, tally)
         if tally.missed and source.streams and earlier != stored.missed_earlier:
             await Slot(store, name, checks.MISSED_EARLIER, int).write(earlier)
@@ -53,7 +53,7 @@ class Report:
             with contextlib.suppress(KeyError):
                 gauge.remove(self._name, *more)
 
-    def _post(self, found: list[Finding]) -> None:
+    def _post(self, found: list[CheckFinding]) -> None:
         for key in self._posted:
             notices.withdraw(*key)
         self._posted = []

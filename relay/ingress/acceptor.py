@@ -13,9 +13,9 @@ import time
 from collections.abc import Callable
 
 from relay import metrics, notices
-from relay.ingress.connection_table import Connection, Crowd
+from relay.ingress.connection_table import Connection, ConnectionTable
 from relay.logs import Throttle, log
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 ACCEPTS_A_TURN = 16
 """A shed connection keeps its descriptor for up to two turns, so the cap can be passed by twice this."""
@@ -25,14 +25,14 @@ _NOTICE_SECONDS = 300.0
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
-class Gate:
+class Acceptor:
     def __init__(self, port: str, most: Callable[[], int]) -> None:
         """`port` is a metric label. `most` gives the cap, and is asked again every second."""
         self._port, self._most = port, most
         self.patience = 10.0
         """The seconds that a connection has for its handshake and first headers."""
         self.tls: ssl.SSLContext | None = None
-        self.crowd = Crowd(most(), self._resume)
+        self.crowd = ConnectionTable(most(), self._resume)
         self._loop = asyncio.get_running_loop()
         self._sockets: list[socket.socket] = []
         self._handlers: Callable[[], asyncio.Protocol] = asyncio.Protocol
@@ -61,7 +61,7 @@ class Gate:
 
     async def sweep(self, stop: asyncio.Event) -> None:
         """Close connections that send no request, and those above a cap that was lowered."""
-        while not await nap(stop, min(self.patience / 4, 1)):
+        while not await wait_or_timeout(stop, min(self.patience / 4, 1)):
             now = time.monotonic()
             for connection in self.crowd.unheard():
                 late = now - connection.since - self.patience

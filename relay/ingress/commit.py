@@ -13,7 +13,7 @@ from relay.logs import describe, log
 from relay.spool.intake import Intake, NoRoomError
 from relay.store.core import packs
 from relay.store.core.packs import Body
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 _GATHER_SECONDS = 0.008
 
@@ -84,7 +84,7 @@ class _Line:
         left = first + linger.SECONDS - time.monotonic()
         if left > 0 and self._waiting_bytes < linger.ENOUGH_BYTES and self._linger.is_worth_it():
             self._enough.clear()
-            enough = await nap(self._enough, left)
+            enough = await wait_or_timeout(self._enough, left)
             self._linger.learn(kept_coming=enough or self._waiting[-1].since > first + linger.SECONDS / 2)
 
     async def _gather(self) -> None:

@@ -41,7 +41,11 @@ class Connection(asyncio.Protocol):
     )
 
     def __init__(
-        self, crowd: "Crowd", accepted: socket.socket, handler: asyncio.Protocol, peer: str | None = None
+        self,
+        crowd: "ConnectionTable",
+        accepted: socket.socket,
+        handler: asyncio.Protocol,
+        peer: str | None = None,
     ) -> None:
         self.peer = peer
         self._crowd, self._socket, self._handler = crowd, accepted, handler
@@ -131,7 +135,7 @@ def attending(request: web.BaseRequest, *, authenticated: bool) -> Iterator[None
             connection.answer()
 
 
-class Crowd:
+class ConnectionTable:
     """A stranger has shown no good token. Both dicts are ordered sets, the oldest first."""
 
     def __init__(self, most: int, vacated: Callable[[], None]) -> None:

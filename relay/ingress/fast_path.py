@@ -12,15 +12,15 @@ from typing import cast
 from relay.ingress import fast_path_parser, replies
 from relay.ingress.bodies import broken_off, is_plain, no_room
 from relay.ingress.connection_table import Connection
-from relay.ingress.fast_path_parser import Head
-from relay.ingress.request_checks import Desk, received
+from relay.ingress.fast_path_parser import RequestHead
+from relay.ingress.request_checks import RequestChecks, received
 
 WAIT_SECONDS = 0.25
 """For the rest of a body, which GitLab writes apart from the head. aiohttp times a slower sender."""
 _MOST_PIECES = 256
 
 
-class ShortWay(asyncio.Protocol):
+class FastPath(asyncio.Protocol):
     __slots__ = (
         "_blocked",
         "_committing",
@@ -37,13 +37,13 @@ class ShortWay(asyncio.Protocol):
         "_wait_timer",
     )
 
-    def __init__(self, desk: Desk, long_way: Callable[[], asyncio.Protocol]) -> None:
+    def __init__(self, desk: RequestChecks, long_way: Callable[[], asyncio.Protocol]) -> None:
         self._desk, self._make_long_way = desk, long_way
         self._long_way: asyncio.Protocol | None = None
         self._pieces: list[bytes] = []
         """The unanswered bytes, cut as they came: aiohttp refuses a whole piece if its end is malformed."""
         self._size = 0
-        self._head: Head | None = None
+        self._head: RequestHead | None = None
         """Of the request in hand. While it is set, the body's room is reserved."""
         self._source = ""
         self._committing = self._blocked = False
@@ -97,7 +97,7 @@ class ShortWay(asyncio.Protocol):
         self._committing = self._connection.working = True
         return self._desk.committer.join(received(self._source, head.header_type, data), self._answer)
 
-    def _begin(self) -> Head | None:
+    def _begin(self) -> RequestHead | None:
         desk = self._desk
         head = None if self._blocked else fast_path_parser.read_ordinary(self._pieces[0])
         source = desk.tokens.source_of(head.token) if head else None
@@ -108,7 +108,7 @@ class ShortWay(asyncio.Protocol):
         self._connection.authenticate()
         return head
 
-    def _let_go(self, head: Head) -> None:
+    def _let_go(self, head: RequestHead) -> None:
         self._head = None
         self._desk.handling -= 1
         self._desk.bodies.release_bytes(head.body_bytes)

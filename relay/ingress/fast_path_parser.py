@@ -18,7 +18,7 @@ _SPECIAL = frozenset(
 """aiohttp or its parser acts on these."""
 
 
-class Head(msgspec.Struct, gc=False):
+class RequestHead(msgspec.Struct, gc=False):
     token: str
     header_type: str
     head_bytes: int
@@ -33,7 +33,7 @@ class _Headers(dict[bytes, bytes]):
         self[name.lower()] = value
 
 
-def read_ordinary(data: bytes) -> Head | None:
+def read_ordinary(data: bytes) -> RequestHead | None:
     """The head that `data` starts with, if it is whole and ordinary."""
     end = data.find(_END, 0, MAX_HEADER_BYTES)  # So no line of it can pass aiohttp's limit.
     if end < 0 or not data.startswith(_LINES):
@@ -61,7 +61,7 @@ def read_ordinary(data: bytes) -> Head | None:
         or (is_1_1 and b"host" not in headers)
     ):
         return None
-    return Head(
+    return RequestHead(
         token.decode(errors="surrogateescape"),
         headers.get(_TYPE, b"").decode(errors="surrogateescape"),
         len(head),

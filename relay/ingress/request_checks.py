@@ -8,7 +8,7 @@ from relay.events.jsontext import well_formed
 from relay.events.times import now_ms
 from relay.ingress.bodies import BodyReader, RefusalError
 from relay.ingress.commit import Committer
-from relay.ingress.connection_table import Crowd
+from relay.ingress.connection_table import ConnectionTable
 from relay.ingress.tokens import Tokens
 from relay.logs import Throttle, log
 from relay.spool.intake import Intake
@@ -21,8 +21,8 @@ MAX_HEADER_BYTES = 8190
 MAX_HEADERS = 100
 
 
-class Desk:
-    def __init__(self, config: Config, intake: Intake, crowd: Crowd) -> None:
+class RequestChecks:
+    def __init__(self, config: Config, intake: Intake, crowd: ConnectionTable) -> None:
         self.tokens = Tokens(config.sources)
         self.bodies = BodyReader(config.limits)
         self.committer = Committer(intake)

@@ -11,18 +11,18 @@ from aiohttp import web
 from relay import metrics
 from relay.config import Config
 from relay.ingress import descriptors, replies
-from relay.ingress.acceptor import Gate
+from relay.ingress.acceptor import Acceptor
 from relay.ingress.bodies import RefusalError, no_room
 from relay.ingress.connection_table import connection_of
 from relay.ingress.connections import Server
-from relay.ingress.fast_path import ShortWay
+from relay.ingress.fast_path import FastPath
 from relay.ingress.request_checks import (
     MAX_HEADER_BYTES,
     MAX_HEADERS,
     PATHS,
     TOKEN_HEADER,
     TYPE_HEADER,
-    Desk,
+    RequestChecks,
     received,
 )
 from relay.ingress.tokens import Tokens
@@ -52,8 +52,8 @@ class Ingress:
         """`most` gives the cap on connections."""
         self._intake = intake
         self._tls = config.tls is not None
-        self.gate = Gate("ingress", most or partial(descriptors.for_ingress, config, 1, worker=True))
-        self._desk = Desk(config, intake, self.gate.crowd)
+        self.gate = Acceptor("ingress", most or partial(descriptors.for_ingress, config, 1, worker=True))
+        self._desk = RequestChecks(config, intake, self.gate.crowd)
         self.refused = self._desk.refused
         """By reason, since the heartbeat last emptied it."""
         self._server = Server(
@@ -101,7 +101,7 @@ class Ingress:
         return apply
 
     async def serve(self, sockets: list[socket.socket]) -> None:
-        self.gate.open(sockets, partial(ShortWay, self._desk, self._server))
+        self.gate.open(sockets, partial(FastPath, self._desk, self._server))
 
     async def close_silent_connections(self, stop: asyncio.Event) -> None:
         """A new connection gets `read_timeout` for its first headers, not the long `idle_timeout`."""

@@ -8,14 +8,14 @@ from typing import Self
 from relay.errors import BadRequestError, ConflictError
 from relay.operations.destinations import require_known
 from relay.operations.safeguards import refuse_slips
-from relay.operations.throttle import SHARE, Feeder, Progress
+from relay.operations.throttle import SHARE, Progress, ReplayThrottle
 from relay.search.filters import Filter
 from relay.search.views import LetterView
 from relay.status import wording
 from relay.status.read import read_status
 from relay.store import Store
 from relay.store.queues import dead_letters, steps
-from relay.store.queues.dead_letters import Letter, Pile
+from relay.store.queues.dead_letters import DeadLetterRange, Letter
 from relay.store.queues.scan import id_order
 
 
@@ -24,7 +24,7 @@ class DeadLetters:
     """A choice among the letters that were dead when it was made. Later ones are never part of it."""
 
     destination: str | None
-    piles: list[Pile]
+    piles: list[DeadLetterRange]
     wanted: Filter
     reason: str
     total: int
@@ -94,7 +94,7 @@ class DeadLetters:
             if names == self.removed:
                 raise ConflictError(cause)
             progress.warnings.append(cause)
-        feeders = {name: Feeder(store, name, progress) for name in names - self.removed}
+        feeders = {name: ReplayThrottle(store, name, progress) for name in names - self.removed}
         unreadable = 0
         for pile in (pile for pile in self.piles if pile.destination in feeders):
             async for letters in self._read(store, pile):
@@ -118,7 +118,7 @@ class DeadLetters:
         progress.fraction = 1.0
 
     async def _read(
-        self, store: Store, pile: Pile, *, backwards: bool = False
+        self, store: Store, pile: DeadLetterRange, *, backwards: bool = False
     ) -> AsyncIterator[list[Letter]]:
         async for letters in dead_letters.read(store, pile, self.wanted, backwards=backwards):
             if self.reason:

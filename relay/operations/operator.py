@@ -22,7 +22,7 @@ from relay.store.core import processes
 from relay.store.ledger import actions
 from relay.store.ledger.actions import Action
 from relay.store.ledger.write_offs import WriteOff
-from relay.tasks import Crew, nap
+from relay.tasks import Supervisor, wait_or_timeout
 
 _UPDATE_SECONDS = 1.0
 _LAST_WRITE_SECONDS = 0.8
@@ -71,7 +71,7 @@ class Operator:
         Work that ends without an error but has failed in part sets the action's `cause`.
         A process that is killed leaves its action unfinished, with the count of a second earlier.
         """
-        action_id, crew = secrets.token_hex(8), Crew()
+        action_id, crew = secrets.token_hex(8), Supervisor()
         action = Action(at=rfc3339(now_ms()), by=well_formed(self.who), action=name, detail=detail)
         action.destination = destination
 
@@ -80,7 +80,7 @@ class Operator:
             await actions.put(self.store, action_id, action)
 
         async def keep_current() -> None:
-            while not await nap(crew.stop, _UPDATE_SECONDS):
+            while not await wait_or_timeout(crew.stop, _UPDATE_SECONDS):
                 if events() != action.events:
                     with contextlib.suppress(StoreError):
                         await write()

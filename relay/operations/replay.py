@@ -10,15 +10,15 @@ from relay.events import Event
 from relay.operations.destinations import require_known
 from relay.operations.replay_files import Files
 from relay.operations.safeguards import refuse_slips
-from relay.operations.throttle import SHARE, Feeder, Progress
+from relay.operations.throttle import SHARE, Progress, ReplayThrottle
 from relay.routing.rules import Rules
 from relay.search.filters import Filter
 from relay.search.history import gaps, require_history
 from relay.search.prefilter import field_reader
 from relay.store import Store
 from relay.store.core import packs
-from relay.store.core.counters import State, read_state
-from relay.store.core.packs import Verdict
+from relay.store.core.counters import Counters, read_counters
+from relay.store.core.packs import RoutingDecision
 from relay.store.ledger import missed_periods
 from relay.store.queues import history, maintenance, outbox
 
@@ -51,7 +51,7 @@ class Replay:
         takes_all = ignore_routes or any(not (route.match or route.unless) for route in routes)
         self._rules = None if takes_all else Rules(routes)
         self._fields = field_reader(path for route in routes for path in (*route.match, *route.unless))
-        self._feeder = None if dry_run else Feeder(store, to, progress)
+        self._feeder = None if dry_run else ReplayThrottle(store, to, progress)
         self._gathered: list[Event] = []
         self._shard = self._size = 0
         self._renamed: dict[str, str] = {}
@@ -73,7 +73,7 @@ class Replay:
                 raise BadRequestError(f"a renamed source is given as OLD=NEW, where NEW is configured{hint}")
             self._renamed = {old: new}
 
-        def takes(event: Event, verdict: Verdict) -> bool:
+        def takes(event: Event, verdict: RoutingDecision) -> bool:
             if only_missed or old:
                 return self._to not in verdict.to and old in ("", event.source)
             return not only_skipped or self._to in verdict.skipped
@@ -86,7 +86,7 @@ class Replay:
 
         await refuse_slips(wanted, store.config.sources, finds)
         await maintenance.refresh_budget(store)
-        before, scan = await read_state(store), history.Scan(store, wanted)
+        before, scan = await read_counters(store), history.Scan(store, wanted)
         whole_ms = await maintenance.history_whole_since_ms(store)
         progress.warnings += await gaps(store, scan, wanted.since_ms)
         async for shard, found in scan.forwards():
@@ -104,7 +104,7 @@ class Replay:
             if not only_skipped:
                 await self._forget_misses(before, old, since_ms)
 
-    async def _forget_misses(self, before: State, old: str, since_ms: int) -> None:
+    async def _forget_misses(self, before: Counters, old: str, since_ms: int) -> None:
         wanted, sources = self._wanted, self._store.config.sources
         for miss in missed_periods.noted(before):
             covered = since_ms <= miss.from_ms and miss.until_ms <= wanted.until_ms

@@ -15,7 +15,7 @@ from relay.events import Event
 from relay.events.decode import Decoded
 from relay.events.times import now_ms
 from relay.operations.destinations import require_known
-from relay.operations.throttle import SHARE, Feeder, Progress
+from relay.operations.throttle import SHARE, Progress, ReplayThrottle
 from relay.search.event_state import conclude, locate
 from relay.search.filters import Filter
 from relay.search.views import EventState
@@ -81,7 +81,7 @@ class DirectSend:
 
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(deadline) as limit:
-                await Feeder(store, to, self.progress).feed(_SHARD, self.events, add)
+                await ReplayThrottle(store, to, self.progress).feed(_SHARD, self.events, add)
 
     async def follow(self, seconds: float) -> None:
         """Return when every event is settled, when the destination holds the rest up, or after `seconds`."""

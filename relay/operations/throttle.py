@@ -11,7 +11,7 @@ from relay.status.read import worst_health
 from relay.store import Store
 from relay.store.core import processes
 from relay.store.core.client import OutOfMemoryError
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.core.transaction import FullError
 from relay.store.queues import outbox
 
@@ -36,7 +36,7 @@ class Progress(msgspec.Struct, kw_only=True):
     warnings: list[str] = []
 
 
-class Feeder:
+class ReplayThrottle:
     """While the workers take events, only a second or two's worth stands in front of a live one.
 
     While they take none, a modest amount is queued at once, so that the operator need not wait.
@@ -97,7 +97,7 @@ class Feeder:
             return
         self._looked, self._held = now, None
         health = worst_health(await processes.reports(self._store), self._name)
-        delivered = (await read_state(self._store)).get("delivered", self._name)
+        delivered = (await read_counters(self._store)).get("delivered", self._name)
         if delivered != self._delivered:
             self._delivered, self._delivered_at = delivered, now
         if self._name in await processes.paused(self._store):

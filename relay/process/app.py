@@ -31,8 +31,8 @@ from relay.routing.router import Router
 from relay.spool import Spool
 from relay.spool.intake import Intake
 from relay.store import Store
-from relay.store.queues.maintenance import Upkeep
-from relay.tasks import Crew, nap
+from relay.store.queues.maintenance import Maintenance
+from relay.tasks import Supervisor, wait_or_timeout
 
 if TYPE_CHECKING:
     from relay.gitlab.pollers import Pollers
@@ -44,7 +44,7 @@ _LAST_STEP_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
-class Roles:
+class ProcessRoles:
     ingress: bool
     worker: bool
 
@@ -63,7 +63,7 @@ Ready = Callable[[HostPort | None, HostPort | None], None]
 
 
 class App:
-    def __init__(self, loaded: Loaded, roles: Roles, listen_on: HostPort, admin_on: HostPort) -> None:
+    def __init__(self, loaded: Loaded, roles: ProcessRoles, listen_on: HostPort, admin_on: HostPort) -> None:
         """Claim the data and the ports. Raises EmbeddedError, ListenError or OSError."""
         config = self._config = loaded.config
         self._roles, self._listen_on, self._admin_on = roles, listen_on, admin_on
@@ -89,8 +89,8 @@ class App:
             self._store, self._spool, roles.names, self._engines.health, lambda: self._reloader.error, refused
         )
         self._stop = asyncio.Event()
-        self._services, self._drainer, self._ports = Crew(), Crew(), Crew()
-        self._upkeep = Upkeep(self._store)
+        self._services, self._drainer, self._ports = Supervisor(), Supervisor(), Supervisor()
+        self._upkeep = Maintenance(self._store)
         self._deadline = 0.0
 
     async def run(self, ready: Ready) -> None:
@@ -158,7 +158,7 @@ class App:
         if self._server:
             tried = asyncio.Event()
             self._services.start("embedded server", partial(self._keep_server, self._server, tried))
-            while not await nap(tried, 0.1) and not self._stop.is_set():
+            while not await wait_or_timeout(tried, 0.1) and not self._stop.is_set():
                 pass
             if not self._stop.is_set():
                 await self._upkeep.prepare()
@@ -220,7 +220,7 @@ class App:
         if self._ingress:
             self._ingress.draining = True
             default = 0 if self._roles.worker else _INGRESS_DELAY_SECONDS
-            await nap(asyncio.Event(), default if settings.delay is None else settings.delay)
+            await wait_or_timeout(asyncio.Event(), default if settings.delay is None else settings.delay)
         self._deadline = time.monotonic() + settings.timeout
         if self._pollers:
             await self._pollers.close()

@@ -16,17 +16,17 @@ from msgspec.structs import replace
 
 from relay import __version__, notices
 from relay.events.times import now_ms
-from relay.process.reconciler import Auditor
+from relay.process.reconciler import Reconciler
 from relay.routing import route_drift
 from relay.spool import Spool
 from relay.status import losses
 from relay.store import Store, StoreError
 from relay.store.core import processes
-from relay.store.core.counters import read_state
-from relay.store.core.processes import Health, Report
-from relay.store.core.write_stamps import Witness
+from relay.store.core.counters import read_counters
+from relay.store.core.processes import Health, ProcessReport
+from relay.store.core.write_stamps import WriteStamps
 from relay.store.ledger import data_loss
-from relay.tasks import Crew, nap
+from relay.tasks import Supervisor, wait_or_timeout
 
 _LOOK_SECONDS = 0.5
 
@@ -43,12 +43,12 @@ class Heartbeat:
     def __post_init__(self) -> None:
         self._started_ms = now_ms()
         config = self.store.config
-        self._witness = Witness(config.data_dir / "witness" / self.spool.folder.name, config.redis)
+        self._witness = WriteStamps(config.data_dir / "witness" / self.spool.folder.name, config.redis)
         self.store.witness = self._witness
-        self._auditor = Auditor(self.store)
+        self._auditor = Reconciler(self.store)
 
     async def run(self, stop: asyncio.Event) -> None:
-        checks = Crew()
+        checks = Supervisor()
         checks.start("witness", partial(self._witness.keep_saved, stop))
         checks.start("continuity", partial(data_loss.keep_checking, self.store, self._witness, stop))
         if "worker" in self.roles:
@@ -68,7 +68,7 @@ class Heartbeat:
                 with contextlib.suppress(StoreError):
                     await self._publish(report)
                     published, due = report, time.monotonic() + processes.HEARTBEAT_SECONDS
-            if await nap(stop, _LOOK_SECONDS):
+            if await wait_or_timeout(stop, _LOOK_SECONDS):
                 return
 
     async def sign_off(self) -> None:
@@ -79,8 +79,8 @@ class Heartbeat:
                 if not self.spool.waiting():
                     await processes.forget(self.store, [self.spool.name])
 
-    def _report(self) -> Report:
-        return Report(
+    def _report(self) -> ProcessReport:
+        return ProcessReport(
             name=self.spool.name,
             roles=self.roles,
             version=__version__,
@@ -99,14 +99,14 @@ class Heartbeat:
             routing=route_drift.in_use() if "worker" in self.roles else None,
         )
 
-    async def _publish(self, report: Report) -> None:
+    async def _publish(self, report: ProcessReport) -> None:
         gone = set(self.spool.predecessors)  # Only those whose spools this report includes.
         server_ms = await processes.server_ms(self.store)
         await processes.publish(self.store, replace(report, seen_ms=now_ms(), server_ms=server_ms))
         await processes.forget(self.store, gone)
         self.spool.predecessors -= gone
         has_lost = any(notice.kind == "spool_lost" for notice in report.notices)
-        if has_lost and losses.harm_accepted(await read_state(self.store)):
+        if has_lost and losses.harm_accepted(await read_counters(self.store)):
             notices.withdraw("spool_lost")
         for reason, count in list(self.refused.items()):
             await processes.count_refused(self.store, reason, count, now_ms())

@@ -10,11 +10,11 @@ from relay.routing import route_drift
 from relay.status.balance import in_spools
 from relay.store import Store, StoreError
 from relay.store.core import keys, processes
-from relay.store.core.counters import State, read_shards
-from relay.store.core.processes import Report
+from relay.store.core.counters import Counters, read_shards
+from relay.store.core.processes import ProcessReport
 from relay.store.ledger import equations, missed_periods, recount
 from relay.store.queues import renames
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 _EVERY_SECONDS = 2.0
 _STRETCHES = 5
@@ -23,8 +23,8 @@ _MOVING_SECONDS = 1.0
 
 
 class _Sample(NamedTuple):
-    reports: list[Report]
-    state: State
+    reports: list[ProcessReport]
+    state: Counters
     """Read after the reports."""
     foreign: int
 
@@ -34,7 +34,7 @@ class _Sample(NamedTuple):
         return all(report.spool_counted and report.server_ms != before.get(report.name) for report in live)
 
 
-class Auditor:
+class Reconciler:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._marks: deque[_Sample] = deque(maxlen=3)
@@ -56,14 +56,14 @@ class Auditor:
                 # What answers next may be another server, whose counters are a little behind.
                 self._marks.clear()
                 self._last, self._lacking, busy = None, {}, False
-            if await nap(stop, 0.1 if busy else _EVERY_SECONDS):
+            if await wait_or_timeout(stop, 0.1 if busy else _EVERY_SECONDS):
                 return
 
     async def _once(self) -> bool:
         """Return whether a backlog is being moved."""
         store = self._store
         reports, shards = await processes.reports(store), await read_shards(store)
-        sample = _Sample(reports, State.sum(shards), sum(map(equations.foreign_steps, shards)))
+        sample = _Sample(reports, Counters.sum(shards), sum(map(equations.foreign_steps, shards)))
         await self._check_spools(sample, shards[0])
         await self._check_routes(sample)
         disturbed = self._last is not None and self._last.foreign != sample.foreign
@@ -78,7 +78,7 @@ class Auditor:
                             break
         return await self._move_backlogs(sample)
 
-    async def _check_spools(self, now: _Sample, first_shard: State) -> None:
+    async def _check_spools(self, now: _Sample, first_shard: Counters) -> None:
         """Compare what the spools owe with what they report. The reports lag, so both bounds are careful."""
         if not self._marks or now.all_reported_since(self._marks[-1]):
             self._marks.append(now)
@@ -147,5 +147,5 @@ class Auditor:
         return moved > 0
 
 
-def _is_run(reports: Sequence[Report], destination: str) -> bool:
+def _is_run(reports: Sequence[ProcessReport], destination: str) -> bool:
     return any(report.alive and destination in report.destinations for report in reports)

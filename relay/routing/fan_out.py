@@ -16,26 +16,26 @@ from relay.logs import describe
 from relay.routing import route_drift
 from relay.routing.rules import Rules
 from relay.store.core import packs
-from relay.store.core.packs import Bodies, Body, Entry, Verdict
-from relay.store.core.transaction import Move
+from relay.store.core.packs import Bodies, Body, Entry, RoutingDecision
+from relay.store.core.transaction import Transaction
 from relay.store.ledger import match_counts, missed_periods
 from relay.store.queues.steps import Routed
 
 
-class Judged(msgspec.Struct, gc=False):
+class RoutedEvent(msgspec.Struct, gc=False):
     event: Event
     fingerprint: bytes | None
     """None if it is never a repeat."""
     cause: tuple[str, str] | None = None
     """Its source, and why it had to be wrapped."""
-    verdict: Verdict = Verdict()
+    verdict: RoutingDecision = RoutingDecision()
 
 
 class TooManyEventsError(Exception):
     """The entry holds more events than the caller has room for."""
 
 
-class Opened:
+class DecodedEntry:
     """The events of one inbox entry, with their verdicts. Repeats within the entry are already out."""
 
     def __init__(self, entry: Entry, rules: Rules, *, drop_repeats: bool, most: int | None = None) -> None:
@@ -54,7 +54,7 @@ class Opened:
         """By source, as the decoder gave them."""
         self.causes = [one.cause for one in found if one.cause]
         """The source and the cause of each event that had to be wrapped."""
-        self.judged: list[Judged] = []
+        self.judged: list[RoutedEvent] = []
         self.positions: dict[bytes, int] = {}
         """In `judged`, by fingerprint."""
         self.repeated: list[str] = []
@@ -73,7 +73,7 @@ class Opened:
         return [one.event for one in self.judged]
 
     @property
-    def verdicts(self) -> list[Verdict]:
+    def verdicts(self) -> list[RoutingDecision]:
         return [one.verdict for one in self.judged]
 
     def leave_out(self, positions: set[int], *, mark_others: bool) -> None:
@@ -81,34 +81,34 @@ class Opened:
         self.left_out = positions
         self.positions = {mark: n for mark, n in self.positions.items() if mark_others and n not in positions}
 
-    def _read(self, body: Body) -> Iterable[Judged]:
+    def _read(self, body: Body) -> Iterable[RoutedEvent]:
         if not (skimmed := skim(body.data, body.header_type)):
             return self._of_decoded(body, decode(body.data, body.header_type))
         return [
-            Judged(
+            RoutedEvent(
                 Event(0, body.source, one.type, body.received_ms, one.line),
                 fingerprint(body.source, one.type, one.line, one.gist) if self._drop_repeats else None,
             )
             for one in skimmed
         ]
 
-    def _of_decoded(self, body: Body, decoded: Iterable[Decoded]) -> Iterator[Judged]:
+    def _of_decoded(self, body: Body, decoded: Iterable[Decoded]) -> Iterator[RoutedEvent]:
         causes: dict[str, tuple[str, str]] = {}  # Shared, since a cause can be larger than its item.
         for one in decoded:
             event_type, line, _, cause = one
-            yield Judged(
+            yield RoutedEvent(
                 Event(0, body.source, event_type, body.received_ms, line, cause is not None),
                 fingerprints([body.source], [one])[0] if self._drop_repeats else None,
                 causes.setdefault(cause, (body.source, cause)) if cause else None,
             )
 
-    def _judge(self, read: Iterable[Judged]) -> list[Judged]:
+    def _judge(self, read: Iterable[RoutedEvent]) -> list[RoutedEvent]:
         found = list(read)
         for one, verdict in zip(found, self.rules.judge([one.event for one in found]), strict=True):
             one.verdict = verdict
         return found
 
-    def _judge_alone(self, body: Body) -> list[Judged]:
+    def _judge_alone(self, body: Body) -> list[RoutedEvent]:
         """Whatever a body does to the decoder or the rules, it must not come back for ever."""
         try:
             return self._judge(self._read(body))
@@ -122,15 +122,15 @@ class _Books:
     It holds no reference to its step, since a cycle would keep every step's events until a collection.
     """
 
-    def __init__(self, opened: Sequence[Opened], tally: Counter[tuple[str, Verdict]]) -> None:
+    def __init__(self, opened: Sequence[DecodedEntry], tally: Counter[tuple[str, RoutingDecision]]) -> None:
         self._received, self._tally = [entry.received for entry in opened], tally
         # After a reload, the same name may be another route's. So these are of the rules that judged.
         self._counters = opened[0].rules.counters if opened else {}
         self._oldest_ms = min((entry.entry.oldest_ms for entry in opened), default=0)
         self.spooled: dict[str, int] = {}
-        self.misses: list[missed_periods.Miss] = []
+        self.misses: list[missed_periods.MissedPeriod] = []
 
-    def keep(self, move: Move) -> None:
+    def keep(self, move: Transaction) -> None:
         for received in self._received:
             for source, count in received.items():
                 move.count(f"received:{source}", count)
@@ -144,7 +144,7 @@ class _Books:
         if self._tally:
             self._count_matches(move)
 
-    def _count_matches(self, move: Move) -> None:
+    def _count_matches(self, move: Transaction) -> None:
         """The work is for each different verdict of the step, not for each event."""
         by_counter: Counter[str] = Counter()
         for (_, verdict), count in self._tally.items():
@@ -154,7 +154,7 @@ class _Books:
         match_counts.count(move, by_counter, routed=routed, from_ms=self._oldest_ms)
 
 
-class Sorted:
+class FanOut:
     """What one step writes. `routed` is ready to commit.
 
     For each entry, `repeats` has the fingerprints that were seen before. The other events take their
@@ -163,14 +163,14 @@ class Sorted:
 
     def __init__(
         self,
-        opened: Sequence[Opened],
+        opened: Sequence[DecodedEntry],
         repeats: Sequence[Collection[bytes]],
         refs: Sequence[int],
         *,
         keep_history: bool,
     ) -> None:
         counts: Counter[tuple[str, str]] = Counter()
-        self._kept: list[Judged] = []
+        self._kept: list[RoutedEvent] = []
         for entry, its_repeats in zip(opened, repeats, strict=True):
             dropped = {entry.positions[mark] for mark in its_repeats} | entry.left_out
             self._kept += [one for n, one in enumerate(entry.judged) if n not in dropped]

@@ -9,9 +9,9 @@ from relay.config.schema import Route
 from relay.events import Event
 from relay.events.times import now_ms
 from relay.routing.rules import Rules
-from relay.store.core.packs import Verdict
-from relay.store.core.processes import Report, Routing
-from relay.store.ledger.missed_periods import Miss
+from relay.store.core.packs import RoutingDecision
+from relay.store.core.processes import ProcessReport, Routing
+from relay.store.ledger.missed_periods import MissedPeriod
 
 _TOGETHER_MS = 60_000
 """Workers that took up their routes within this time may have shared the same backlog."""
@@ -50,7 +50,7 @@ class Difference(msgspec.Struct):
     """The workers that agree with each other."""
 
 
-def differences(reports: Sequence[Report]) -> dict[str, Difference]:
+def differences(reports: Sequence[ProcessReport]) -> dict[str, Difference]:
     """By destination. Of a worker that reports no routes, only its destinations are known."""
     workers = [report for report in reports if report.alive and "worker" in report.roles]
     routings = [one.routing or Routing({}, one.started_ms, one.started_ms) for one in workers]
@@ -76,8 +76,8 @@ def _start(routings: Sequence[Routing]) -> int:
 
 
 def missed_by_source(
-    rules: Rules, sources: Collection[str], events: Sequence[Event], verdicts: Sequence[Verdict]
-) -> list[Miss]:
+    rules: Rules, sources: Collection[str], events: Sequence[Event], verdicts: Sequence[RoutingDecision]
+) -> list[MissedPeriod]:
     """Where the events of unknown sources would also have gone, under the name of each known one."""
     times: dict[tuple[str, str, str], list[int]] = {}
     for event, verdict in zip(events, verdicts, strict=True):
@@ -86,4 +86,6 @@ def missed_by_source(
             for source in sources:
                 for name in set(rules.verdict(source, event.type, fields).to).difference(verdict.to):
                     times.setdefault((name, event.source, source), []).append(event.received_ms)
-    return [Miss(name, min(own), max(own), old, new, len(own)) for (name, old, new), own in times.items()]
+    return [
+        MissedPeriod(name, min(own), max(own), old, new, len(own)) for (name, old, new), own in times.items()
+    ]

@@ -10,7 +10,7 @@ from relay import metrics
 from relay.config import Config
 from relay.logs import Throttle, log
 from relay.routing import route_drift
-from relay.routing.fan_out import Opened, Sorted, TooManyEventsError
+from relay.routing.fan_out import DecodedEntry, FanOut, TooManyEventsError
 from relay.routing.rules import Rules
 from relay.routing.unmatched import UnmatchedRoutes
 from relay.spool import Spool, SpoolError
@@ -20,9 +20,9 @@ from relay.store.core.packs import Entry
 from relay.store.core.receipts import Refs
 from relay.store.core.transaction import FullError
 from relay.store.queues import dedup, steps
-from relay.store.queues.consumer import Reader
-from relay.store.queues.consumer_pool import Shift
-from relay.tasks import nap
+from relay.store.queues.consumer import StreamConsumer
+from relay.store.queues.consumer_pool import ConsumerPool
+from relay.tasks import wait_or_timeout
 
 _LOOPS = 2
 """For each shard. One decodes while the other waits for Redis."""
@@ -34,7 +34,7 @@ _GATHER_SECONDS = 0.05
 """The pause after a small step. A step costs as much as a hundred events, so a stream should share them."""
 _RETRY_SECONDS = 0.25
 
-Screen = Callable[[int, Sequence[Opened]], Awaitable[Callable[[steps.Routed], None]]]
+Screen = Callable[[int, Sequence[DecodedEntry]], Awaitable[Callable[[steps.Routed], None]]]
 """Sees a shard's events before they are marked, and may leave some out. Its result amends the step."""
 
 
@@ -48,7 +48,7 @@ class Router:
         self._taking: dict[int, asyncio.Lock] = {}
         self._unmatched = UnmatchedRoutes()
         self.screen: Screen | None = None
-        self.shift = Shift(store, keys.INBOX, spool.name, self._work, _LOOPS)
+        self.shift = ConsumerPool(store, keys.INBOX, spool.name, self._work, _LOOPS)
         self.configure(store.config)
 
     def configure(self, config: Config) -> None:
@@ -62,9 +62,9 @@ class Router:
             for outcome in ("routed", "repeated", "unrouted"):
                 metrics.EVENTS_SORTED.labels(source, outcome)
 
-    async def _work(self, reader: Reader, stop: asyncio.Event) -> None:
+    async def _work(self, reader: StreamConsumer, stop: asyncio.Event) -> None:
         async with self._taking.setdefault(reader.shard, asyncio.Lock()):
-            if await nap(stop, self._next_take.get(reader.shard, 0) - time.monotonic()):
+            if await wait_or_timeout(stop, self._next_take.get(reader.shard, 0) - time.monotonic()):
                 return
             # With little memory, a step must stay small enough to fit an outbox's share.
             size = min(_TAKE_BYTES, self._store.budget.share(keys.INBOX))
@@ -80,7 +80,9 @@ class Router:
             if entries and not await self._fetch_and_route(reader, entries, stop):
                 await reader.release(entries)
 
-    async def _fetch_and_route(self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event) -> bool:
+    async def _fetch_and_route(
+        self, reader: StreamConsumer, entries: Sequence[Entry], stop: asyncio.Event
+    ) -> bool:
         """What is large, becomes large or may have killed a worker is routed one entry at a time."""
         if not any(entry.is_stub or reader.was_left_behind(entry) for entry in entries):
             with contextlib.suppress(TooManyEventsError):
@@ -91,7 +93,7 @@ class Router:
                     return False
         return True
 
-    async def _route_alone(self, reader: Reader, entry: Entry, stop: asyncio.Event) -> bool:
+    async def _route_alone(self, reader: StreamConsumer, entry: Entry, stop: asyncio.Event) -> bool:
         try:
             await reader.strike(entry)
             whole = await reader.fetch(entry) if entry.is_stub else entry
@@ -104,7 +106,7 @@ class Router:
         return False
 
     async def _route(
-        self, reader: Reader, entries: Sequence[Entry], stop: asyncio.Event, most: int | None
+        self, reader: StreamConsumer, entries: Sequence[Entry], stop: asyncio.Event, most: int | None
     ) -> bool:
         """False if the entries may still be in the inbox. Over `most` events raise TooManyEventsError."""
         config = self._config
@@ -113,10 +115,12 @@ class Router:
         if not opened:
             return True
         amend = await self.screen(reader.shard, opened) if self.screen else None
-        claims = [dedup.Claim(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened]
+        claims = [
+            dedup.EntryFingerprints(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened
+        ]
         repeats = await dedup.find_repeats(self._store, claims)
         refs = self._refs.take(sum(len(one.judged) for one in opened))
-        sort = partial(Sorted, opened, repeats, refs, keep_history=queue.history > 0)
+        sort = partial(FanOut, opened, repeats, refs, keep_history=queue.history > 0)
         result = await asyncio.to_thread(sort) if most is None else sort()
         if amend:
             amend(result.routed)
@@ -131,11 +135,13 @@ class Router:
             self._report(opened, result)
         return committed
 
-    async def _open(self, reader: Reader, entries: Sequence[Entry], most: int | None) -> list[Opened]:
+    async def _open(
+        self, reader: StreamConsumer, entries: Sequence[Entry], most: int | None
+    ) -> list[DecodedEntry]:
         opened, rules, drop_repeats = [], self._rules, self._config.queue.dedup_window > 0
         for entry in entries:
             try:
-                read = partial(Opened, entry, rules, drop_repeats=drop_repeats, most=most)
+                read = partial(DecodedEntry, entry, rules, drop_repeats=drop_repeats, most=most)
                 if most is None:
                     opened.append(await asyncio.to_thread(read))
                 else:
@@ -147,9 +153,9 @@ class Router:
 
     async def _commit(
         self,
-        reader: Reader,
+        reader: StreamConsumer,
         entries: Sequence[Entry],
-        result: Sorted,
+        result: FanOut,
         stop: asyncio.Event,
         outdated: Callable[[], bool],
     ) -> bool:
@@ -159,7 +165,7 @@ class Router:
             for entry in entries:  # The wait may be long, and a death in it is not the entry's doing.
                 await reader.take_back_strike(entry)
             diverted = [await self._divert(keys.destination_of(lane), result) for lane in error.lanes]
-            return not all(diverted) and (await nap(stop, _RETRY_SECONDS) or outdated())
+            return not all(diverted) and (await wait_or_timeout(stop, _RETRY_SECONDS) or outdated())
 
         return await steps.keep_trying(
             partial(steps.commit_routed, self._store, reader.shard, entries, result.routed),
@@ -167,7 +173,7 @@ class Router:
             on_full=make_room,
         )
 
-    async def _divert(self, name: str, result: Sorted) -> bool:
+    async def _divert(self, name: str, result: FanOut) -> bool:
         """Take a destination's packs out of the step. False if they have to wait."""
         try:
             await self._spool.append(keys.outbox(name), result.routed.outboxes[name])
@@ -185,7 +191,7 @@ class Router:
             log.warning("spooling", destination=name, cause="its backlog has used up its share of the memory")
         return True
 
-    def _report(self, opened: Sequence[Opened], result: Sorted) -> None:
+    def _report(self, opened: Sequence[DecodedEntry], result: FanOut) -> None:
         self._unmatched.count(sum(len(one.judged) for one in opened))
         for (source, outcome), count in result.routed.counts.items():
             if outcome == "unparsed":

@@ -11,7 +11,7 @@ from relay.formats import meaning_of
 from relay.routing.conditions import MISSING, FieldConditions
 from relay.routing.fields import field_reader
 from relay.store.core import packs
-from relay.store.core.packs import Verdict
+from relay.store.core.packs import RoutingDecision
 from relay.store.ledger import match_counts
 
 _REMEMBERED_VERDICTS = 10_000
@@ -78,19 +78,19 @@ class Rules:
         self._clauses = Clauses([route.match for route in routes] + [route.unless for route in routes])
         self._read = field_reader({path for route in routes for path in (*route.match, *route.unless)})
         self._unconditional = not any(route.match or route.unless for route in routes)
-        self._verdicts: dict[int, Verdict] = {}
+        self._verdicts: dict[int, RoutingDecision] = {}
 
     @cached_property
     def counters(self) -> dict[str, str]:
         """By a route's name in a verdict, the counter of the events that it matches."""
         return {match_counts.name_of(route): match_counts.counter_of(route) for route in self.routes}
 
-    def verdict(self, source: str, event_type: str, fields: JsonObject) -> Verdict:
+    def verdict(self, source: str, event_type: str, fields: JsonObject) -> RoutingDecision:
         """The routes that match, and each destination that they name, once."""
         bits = self._clauses.holding(source, event_type, fields)
         return self._verdicts.get(bits) or self._work_out(bits)
 
-    def judge(self, events: Sequence[Event]) -> list[Verdict]:
+    def judge(self, events: Sequence[Event]) -> list[RoutingDecision]:
         if self._unconditional:
             return [self.verdict("", "", {})] * len(events)
         sizes = [len(event.line) for event in events]
@@ -101,13 +101,13 @@ class Rules:
             for event, fields in zip(part, self._read(part), strict=True)
         ]
 
-    def verdicts(self, sources: Sequence[str], events: Sequence[Decoded]) -> list[Verdict]:
+    def verdicts(self, sources: Sequence[str], events: Sequence[Decoded]) -> list[RoutingDecision]:
         return [
             self.verdict(source, event_type, fields)
             for source, (event_type, _, fields, _) in zip(sources, events, strict=True)
         ]
 
-    def _work_out(self, bits: int) -> Verdict:
+    def _work_out(self, bits: int) -> RoutingDecision:
         excluded = bits >> len(self.routes)
         routes = [
             route
@@ -119,5 +119,5 @@ class Rules:
         destinations = dict.fromkeys(name for route in routes for name in route.to)
         if len(self._verdicts) >= _REMEMBERED_VERDICTS:
             self._verdicts.clear()
-        self._verdicts[bits] = Verdict(tuple(map(match_counts.name_of, routes)), tuple(destinations))
+        self._verdicts[bits] = RoutingDecision(tuple(map(match_counts.name_of, routes)), tuple(destinations))
         return self._verdicts[bits]

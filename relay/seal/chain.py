@@ -15,7 +15,7 @@ from relay.seal.digest import Digest
 from relay.seal.keys import PrivateKey
 from relay.seal.notes import FormatError
 from relay.seal.storage import Storage, StorageError, UnreadableError
-from relay.store.seals import Head, Loss, SharedSeal
+from relay.store.seals import Head, LostHead, SharedSeal
 
 _MOST_RACES = 5
 _MOST_STRANGERS = 16
@@ -38,7 +38,7 @@ class Chain:
         self._keys, self._announce = keys, announce
         self.head: Head | None = None
         """The newest that this process knows of. It outlasts a Redis that comes back empty."""
-        self.loss: Loss | None = None
+        self.loss: LostHead | None = None
         self.stranger: Head | None = None
         self._recalled, self._throttle = recalled, Throttle(3600)
 
@@ -127,7 +127,7 @@ class Chain:
 
     async def _note_loss(self, head: Head) -> None:
         log.error("seal_head_lost", destination=self._archive, number=head.number, head=head.sha256)
-        self.loss = Loss(head, now_ms())
+        self.loss = LostHead(head, now_ms())
         await self._shared.set_loss(self.loss)
 
     async def _holds(self, head: Head) -> bool:

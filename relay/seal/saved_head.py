@@ -12,7 +12,7 @@ from relay.logs import Throttle, log
 from relay.store.seals import Head
 
 
-class Memory:
+class SavedHead:
     """It never raises. Redis has the head too, so a file that cannot be read or written stops nothing."""
 
     def __init__(self, data_dir: Path, seal_id: str) -> None:

@@ -14,12 +14,12 @@ from relay.seal import heads, layout
 from relay.seal.chain import Chain
 from relay.seal.digest import Listing
 from relay.seal.keys import PrivateKey
-from relay.seal.saved_head import Memory
+from relay.seal.saved_head import SavedHead
 from relay.seal.settings import Seal
 from relay.seal.storage import Storage, StorageError
 from relay.store import Store, StoreError
 from relay.store.seals import Head, SharedSeal
-from relay.tasks import Crew, nap
+from relay.tasks import Supervisor, wait_or_timeout
 
 _LOOK_SECONDS = 10.0
 _RETRY_SECONDS = 2.0
@@ -38,9 +38,9 @@ class Sealer:
         self._name, self._every, self._storage = name, settings.every, storage
         self._shared = SharedSeal(store, storage.location)
         announce = partial(heads.announce, store, name, destinations=settings.heads_to)
-        self._memory = Memory(store.config.data_dir, self._shared.id)
+        self._memory = SavedHead(store.config.data_dir, self._shared.id)
         self._chain = Chain(name, storage, self._shared, keys, announce, self._memory.head)
-        self._crew, self._throttle, self._holder = Crew(), Throttle(60), secrets.token_hex(8)
+        self._crew, self._throttle, self._holder = Supervisor(), Throttle(60), secrets.token_hex(8)
         self._timed: Head | None = None
         self._due = time.monotonic()
         self._retired = False
@@ -85,7 +85,7 @@ class Sealer:
 
     async def _keep_sealing(self) -> None:
         wait = 0.0
-        while not await nap(self._crew.stop, wait):
+        while not await wait_or_timeout(self._crew.stop, wait):
             try:
                 wait, self._cause = await self._seal_if_due(), ""
             except (StoreError, StorageError) as error:
@@ -121,7 +121,7 @@ class Sealer:
 
     async def _keep_telling(self) -> None:
         """Apart from the sealing, which may hang."""
-        while not await nap(self._crew.stop, min(self._every, _LOOK_SECONDS)):
+        while not await wait_or_timeout(self._crew.stop, min(self._every, _LOOK_SECONDS)):
             self._tell()
 
     def _tell(self) -> None:

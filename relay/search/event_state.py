@@ -14,18 +14,18 @@ from relay.search.views import EventState
 from relay.status import wording
 from relay.status.read import DestinationStatus
 from relay.store import Store
-from relay.store.core.packs import DeadLetter, Verdict
-from relay.store.core.receipts import Fate, Receipt
+from relay.store.core.packs import DeadLetter, RoutingDecision
+from relay.store.core.receipts import Receipt, ReceiptStatus
 from relay.store.queues import caveats, dead_letters, maintenance, receipt_lookup, renames
 from relay.store.queues import locate as whereabouts
 from relay.store.queues.caveats import Caveat
-from relay.store.queues.retry_state import Doubt, waiting_with_doubts
+from relay.store.queues.retry_state import RetryState, waiting_with_doubts
 
 Receipts = list[list[Receipt]]
 """Those of each shard that has any, oldest first."""
 
 
-class Outcome(msgspec.Struct):
+class EventOutcome(msgspec.Struct):
     state: EventState
     detail: str = ""
     replayed: bool = False
@@ -39,7 +39,7 @@ class Evidence:
     receipts: Receipts = field(default_factory=list)
     letter: DeadLetter | None = None
     in_outbox: bool = False
-    doubt: Doubt | None = None
+    doubt: RetryState | None = None
     caveat: Caveat | None = None
     moves: Receipts = field(default_factory=list)
     unchecked: bool = False
@@ -47,17 +47,19 @@ class Evidence:
 
     @property
     def deliveries(self) -> list[Receipt]:
-        return [receipt for shard in self.receipts for receipt in shard if receipt.fate is Fate.DELIVERED]
+        return [
+            receipt for shard in self.receipts for receipt in shard if receipt.fate is ReceiptStatus.DELIVERED
+        ]
 
     @property
     def lacks_letter(self) -> bool:
-        return self.letter is None and self.ends_with(Fate.DEAD)
+        return self.letter is None and self.ends_with(ReceiptStatus.DEAD)
 
-    def ends_with(self, fate: Fate) -> bool:
+    def ends_with(self, fate: ReceiptStatus) -> bool:
         return any(shard[-1].fate is fate for shard in self.receipts)
 
     def may_wait(self, *, routed: bool) -> bool:
-        return self.ends_with(Fate.WAITING) or (routed and not self.receipts)
+        return self.ends_with(ReceiptStatus.WAITING) or (routed and not self.receipts)
 
     def state(self, *, skipped: bool, spooled: bool) -> EventState:
         """Only a receipt makes it "delivered". `spooled` is whether a spool holds any of the backlog."""
@@ -69,9 +71,9 @@ class Evidence:
             return "waiting"
         if self.moves:
             return "moved"
-        if self.ends_with(Fate.DEAD):
+        if self.ends_with(ReceiptStatus.DEAD):
             return "dead"
-        if self.ends_with(Fate.PURGED):
+        if self.ends_with(ReceiptStatus.PURGED):
             return "purged"
         if skipped and not self.receipts:
             return "skipped"
@@ -82,7 +84,7 @@ async def locate(
     store: Store,
     name: str,
     events: dict[int, Event],
-    verdicts: Mapping[int, Verdict],
+    verdicts: Mapping[int, RoutingDecision],
     wanted: Filter | None = None,
     most: int = 0,
 ) -> dict[int, Evidence]:
@@ -106,7 +108,9 @@ async def locate(
             events.setdefault(event.ref, event)
         return found[event.ref] if event.ref in events else Evidence()
 
-    async def read_letters(pile: dead_letters.Pile, sieve: Filter, until_found: Collection[int] = ()) -> None:
+    async def read_letters(
+        pile: dead_letters.DeadLetterRange, sieve: Filter, until_found: Collection[int] = ()
+    ) -> None:
         async for letters in dead_letters.read(store, pile, sieve):
             for letter in letters:
                 about(letter.content.event).letter = letter.content
@@ -164,9 +168,9 @@ def _since(wanted: Filter, events: Mapping[int, Event], refs: Collection[int]) -
     return narrowed
 
 
-def conclude(evidence: Evidence, skipped: bool, destination: DestinationStatus | None) -> Outcome:
+def conclude(evidence: Evidence, skipped: bool, destination: DestinationStatus | None) -> EventOutcome:
     state = evidence.state(skipped=skipped, spooled=bool(destination and destination.spooled))
-    return Outcome(state, _detail(state, evidence, destination))
+    return EventOutcome(state, _detail(state, evidence, destination))
 
 
 def time_ms(state: EventState, evidence: Evidence) -> int | None:
@@ -174,12 +178,12 @@ def time_ms(state: EventState, evidence: Evidence) -> int | None:
     if state == "dead":  # Its receipt may date from a move to a new name.
         return evidence.letter.dead_ms if evidence.letter else None
     if state == "delivered":
-        firsts = [[r for r in shard if r.fate is Fate.DELIVERED][:1] for shard in evidence.receipts]
+        firsts = [[r for r in shard if r.fate is ReceiptStatus.DELIVERED][:1] for shard in evidence.receipts]
         times = [receipt.at_ms for first in firsts for receipt in first]
     elif state == "moved":
         times = [shard[-1].at_ms for shard in evidence.moves]
     else:
-        fate = {"waiting": Fate.WAITING, "purged": Fate.PURGED}.get(state)
+        fate = {"waiting": ReceiptStatus.WAITING, "purged": ReceiptStatus.PURGED}.get(state)
         times = [shard[-1].at_ms for shard in evidence.receipts if shard[-1].fate is fate]
     pick = min if state == "delivered" else max
     return None if None in times else pick(filter(None, times), default=None)
@@ -191,7 +195,7 @@ def _detail(state: EventState, evidence: Evidence, destination: DestinationStatu
     if times := len(evidence.deliveries):
         remarks = [f"{times} times"] * (times > 1) + [f"another copy is dead: {why}"] * bool(letter)
         remarks += [f"with a caveat: {evidence.caveat.reason}"] if evidence.caveat else []
-        waits = evidence.in_outbox and evidence.ends_with(Fate.WAITING)
+        waits = evidence.in_outbox and evidence.ends_with(ReceiptStatus.WAITING)
         return "; ".join(remarks + ["another copy is waiting"] * waits)
     if letter:
         return f"{why} (at {rfc3339(letter.dead_ms)})"
@@ -207,7 +211,7 @@ def _detail(state: EventState, evidence: Evidence, destination: DestinationStatu
     }[state]
 
 
-def _failing(doubt: Doubt | None, destination: DestinationStatus | None) -> str:
+def _failing(doubt: RetryState | None, destination: DestinationStatus | None) -> str:
     """While the destination itself is at fault, only a strike says anything about the event."""
     if doubt is None or (destination and destination.state != "healthy" and not doubt.strikes):
         return ""

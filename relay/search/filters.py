@@ -22,7 +22,7 @@ from relay.events.jsontext import well_formed
 from relay.events.times import now_ms, parse_ms
 from relay.formats import MEANINGS
 from relay.routing.rules import Clauses
-from relay.search.prefilter import BESIDE_THE_LINE, Clues, field_reader
+from relay.search.prefilter import BESIDE_THE_LINE, Prefilter, field_reader
 
 END_OF_TIME_MS = 2**53
 _ONLY_THE_FIRST_CLAUSE = 1
@@ -163,7 +163,7 @@ class Filter:
         self._answers: dict[bytes, bool] = {}
         self.by_time_only = not (self._clauses or self._text) and event_id is None and ref is None
         self.takes_everything = self.by_time_only and not (since or until)
-        self._clues = Clues(wanted | ({"id": (self._id,)} if self._id else {}), self._text, self._ref)
+        self._clues = Prefilter(wanted | ({"id": (self._id,)} if self._id else {}), self._text, self._ref)
 
     def clue(self, plain: bytes) -> bytes | None:
         return self._clues.find(plain)

@@ -7,7 +7,7 @@ from relay.search.views import EventState
 from relay.status import losses, wording
 from relay.store import Store
 from relay.store.core import keys, processes
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.queues import receipt_lookup
 from relay.store.queues.history import Recorded
 
@@ -37,7 +37,7 @@ async def read_states(store: Store, recorded: Sequence[Recorded]) -> tuple[State
                     states[ref][name] = state
         if unchecked:
             # What was queued and has no receipt still waits, unless events have been lost since.
-            harmed_ms = losses.harmed_ms(await read_state(store))
+            harmed_ms = losses.harmed_ms(await read_counters(store))
             presumed = [ref for ref in unchecked if events[ref].received_ms > harmed_ms]
             for ref in presumed:
                 states[ref][name] = "waiting"

@@ -9,7 +9,7 @@ from relay.config.field_names import MEANING_FIELDS
 from relay.config.schema import Condition, Operators
 from relay.routing.fields import BESIDE_THE_LINE, field_reader
 
-__all__ = ["BESIDE_THE_LINE", "Clues", "field_reader"]
+__all__ = ["BESIDE_THE_LINE", "Prefilter", "field_reader"]
 
 # JSON may escape any character, but no ordinary encoder escapes these. A pack where one does is read whole.
 _PLAIN = re.compile(rb"[A-Za-z0-9_.@= -]+")
@@ -46,7 +46,7 @@ def _spellings(choice: str | Operators | None) -> list[bytes]:
     return [b""]
 
 
-class Clues:
+class Prefilter:
     """Bytes that a wanted event cannot be without."""
 
     def __init__(self, conditions: Mapping[str, Condition], text: str, ref: int | None) -> None:

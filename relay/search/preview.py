@@ -15,7 +15,7 @@ from relay.errors import BadRequestError
 from relay.events import Event
 from relay.events.jsontext import STRING
 from relay.logs import describe
-from relay.search.event_state import Outcome
+from relay.search.event_state import EventOutcome
 from relay.search.trace import Traced, trace
 from relay.search.views import Preview
 from relay.store import Store
@@ -53,7 +53,7 @@ class Previewer:
     async def at_its_destinations(self, event: Event, traced: Traced) -> list[Preview]:
         return [await self._preview(event, name, outcome) for name, outcome in traced.destinations.items()]
 
-    async def _preview(self, event: Event, name: str, outcome: Outcome | None) -> Preview:
+    async def _preview(self, event: Event, name: str, outcome: EventOutcome | None) -> Preview:
         if self._lacking:
             return Preview(name, None, None, [self._lacking])
         if (settings := self._settings.get(name)) is None:

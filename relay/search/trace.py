@@ -7,8 +7,8 @@ import msgspec
 from relay.errors import BadRequestError
 from relay.events import Event
 from relay.events.times import rfc3339
+from relay.search.event_state import EventOutcome as EventOutcome
 from relay.search.event_state import Evidence, conclude, locate, time_ms
-from relay.search.event_state import Outcome as Outcome
 from relay.search.filters import Filter
 from relay.search.history import gaps
 from relay.search.id_prefix import IdFilter
@@ -16,7 +16,7 @@ from relay.search.views import EventView, Preview
 from relay.status import wording
 from relay.status.read import Status, read_status
 from relay.store import Store
-from relay.store.core.packs import Verdict
+from relay.store.core.packs import RoutingDecision
 from relay.store.gitlab import origins
 from relay.store.queues import history, receipt_lookup
 
@@ -26,7 +26,7 @@ MOST_EVENTS = 100
 class Traced(EventView, kw_only=True, gc=False):
     routes: tuple[str, ...] | None
     """None once the history has let go of the event."""
-    destinations: dict[str, Outcome]
+    destinations: dict[str, EventOutcome]
     backfilled: bool = False
     """It was fetched from GitLab's API, by `relay backfill` or by polling."""
     times: dict[str, str] = msgspec.field(default_factory=dict)
@@ -91,9 +91,13 @@ async def _trace(store: Store, wanted: Filter, previews: Previews | None, *, uni
 
 
 def _conclude(
-    event: Event, recorded: Verdict | None, found: dict[str, Evidence], status: Status, backfilled: bool
+    event: Event,
+    recorded: RoutingDecision | None,
+    found: dict[str, Evidence],
+    status: Status,
+    backfilled: bool,
 ) -> Traced:
-    verdict, outcomes, times = recorded or Verdict(), {}, {}
+    verdict, outcomes, times = recorded or RoutingDecision(), {}, {}
     for name, evidence in found.items():
         if name in verdict.to or evidence != Evidence():
             outcomes[name] = conclude(evidence, name in verdict.skipped, status.destinations.get(name))

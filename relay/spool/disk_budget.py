@@ -30,7 +30,7 @@ _MOVING_SECONDS = 0.5
 _RIVAL_SURVEYS = 64
 """A program that would take the whole reserve within so many surveys is waited out."""
 
-_rooms: dict[Path, "Room"] = {}
+_rooms: dict[Path, "DiskBudget"] = {}
 
 
 def reserved(data_dir: Path) -> int:
@@ -64,7 +64,7 @@ def mib(size: int) -> str:
     return f"{math.ceil(size / 1024 / 1024):,} MiB"
 
 
-class Room:
+class DiskBudget:
     """`reserved` answers for this `data_dir` until `close`."""
 
     def __init__(self, data_dir: Path, log_folder: Path) -> None:

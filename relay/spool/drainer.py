@@ -10,11 +10,11 @@ from functools import partial
 from relay import metrics, notices
 from relay.events.times import now_ms
 from relay.spool import Spool, disk_budget
-from relay.spool.shard_health import Admission
+from relay.spool.shard_health import ShardHealth
 from relay.store.core import keys, packs
 from relay.store.core.client import OutOfMemoryError, StoreError
 from relay.store.core.packs import Entry
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError
 from relay.store.queues import outbox
@@ -31,7 +31,7 @@ Write = asyncio.Task[Exception | None]
 
 
 class Drainer:
-    def __init__(self, store: Store, spool: Spool, admission: Admission) -> None:
+    def __init__(self, store: Store, spool: Spool, admission: ShardHealth) -> None:
         self._store, self._spool, self._admission = store, spool, admission
         self._late: dict[tuple[int, int, int], Write] = {}
         self._refused: dict[str, tuple[int, int | None]] = {}
@@ -167,7 +167,7 @@ class Drainer:
         for entry in entries:
             with contextlib.suppress(packs.PackError):
                 refs += [event.ref for event in packs.open_events(entry)]
-        move.note(destination, refs, Fate.PURGED)
+        move.note(destination, refs, ReceiptStatus.PURGED)
         move.count(f"purged:{destination}", count)
         move.count(f"unspooled:{destination}", count)
         await move.commit()

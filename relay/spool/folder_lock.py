@@ -11,14 +11,14 @@ from relay.files import make_private_folder, try_lock
 _NAME_BYTES = 300
 
 
-class Claim:
+class FolderLock:
     """Locks the folder itself as well as its `lock`, so that deleting that file lets nobody else in."""
 
     def __init__(self, folder: Path, directory: int, lock: int) -> None:
         self.folder, self._directory, self._lock = folder, directory, lock
 
     @classmethod
-    def on(cls, folder: Path) -> "Claim | None":
+    def on(cls, folder: Path) -> "FolderLock | None":
         """None if another process holds it."""
         with contextlib.ExitStack() as undo:
             directory = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
@@ -35,7 +35,7 @@ class Claim:
         return cls(folder, directory, lock)
 
     @classmethod
-    def first_free(cls, root: Path) -> "Claim":
+    def first_free(cls, root: Path) -> "FolderLock":
         numbers = itertools.count()
         while True:
             folder = root / str(next(numbers))
@@ -47,13 +47,13 @@ class Claim:
     def intact(self) -> bool:
         return is_named(self._lock, self.folder / "lock")
 
-    def renewed(self) -> "Claim":
+    def renewed(self) -> "FolderLock":
         """What replaces a claim that is not intact: on the same folder, unless another process has it."""
         if is_named(self._directory, self.folder) and (lock := try_lock(self.folder / "lock")) is not None:
             os.close(self._lock)
-            return Claim(self.folder, self._directory, lock)
+            return FolderLock(self.folder, self._directory, lock)
         make_private_folder(self.folder)
-        claim = Claim.on(self.folder) or Claim.first_free(self.folder.parent)
+        claim = FolderLock.on(self.folder) or FolderLock.first_free(self.folder.parent)
         self.close()
         return claim
 

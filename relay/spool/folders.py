@@ -8,7 +8,7 @@ from pathlib import Path
 from relay import metrics
 from relay.files import make_private_folder, open_private, sync_folder, write_all
 from relay.logs import log
-from relay.spool.records import Piece
+from relay.spool.records import SpoolRecord
 from relay.spool.segment import SUFFIX, id_of
 
 
@@ -30,7 +30,7 @@ def segments_in(folder: Path, failed: dict[Path, str]) -> list[Path]:
     return sorted(paths, key=lambda path: path.name)
 
 
-def set_aside(folder: Path, path: Path, piece: Piece, data: bytes) -> None:
+def set_aside(folder: Path, path: Path, piece: SpoolRecord, data: bytes) -> None:
     """Keep the `data` of a damaged piece of the segment at `path`."""
     make_private_folder(folder)
     target = folder / f"{path.parent.name}.{id_of(path)}.{piece.start}.damaged"

@@ -8,13 +8,13 @@ from relay import metrics
 from relay.logs import Throttle, log
 from relay.spool import Spool, SpoolError
 from relay.spool.drainer import Drainer, Write
-from relay.spool.shard_health import Admission
+from relay.spool.shard_health import ShardHealth
 from relay.store.core import keys, packs
 from relay.store.core.client import OutOfMemoryError, StoreError
 from relay.store.core.packs import Entry
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 # These three count from the arrival of the request. GitLab gives up after 8 s.
 _LATEST_START_SECONDS = 0.4
@@ -36,7 +36,7 @@ class NoRoomError(Exception):
 class Intake:
     def __init__(self, store: Store, spool: Spool) -> None:
         self._spool = spool
-        self._admission = Admission(store)
+        self._admission = ShardHealth(store)
         self._drainer = Drainer(store, spool, self._admission)
         self._throttle = Throttle()
         self._leaving = False
@@ -82,15 +82,15 @@ class Intake:
                 continue
             self._spool.arrived.clear()
             if self._spool.waiting() or not self._admission.well or self.trouble:
-                await nap(stop, _RETRY_SECONDS)
+                await wait_or_timeout(stop, _RETRY_SECONDS)
             else:
-                await nap(self._spool.arrived, 1)
+                await wait_or_timeout(self._spool.arrived, 1)
         await self._drainer.stamp()
 
     async def adopt(self, stop: asyncio.Event) -> None:
         while True:
             await self._spool.adopt()
-            if await nap(stop, _ADOPT_SECONDS):
+            if await wait_or_timeout(stop, _ADOPT_SECONDS):
                 self._spool.arrived.set()
                 return
 

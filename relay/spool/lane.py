@@ -11,7 +11,7 @@ from relay.events.times import now_ms
 from relay.files import make_private_folder, sync_folder, write_all
 from relay.spool import records
 from relay.spool.folder_lock import is_named
-from relay.spool.records import Piece
+from relay.spool.records import SpoolRecord
 from relay.spool.segment import SUFFIX, Segment, id_of
 from relay.store.core.packs import Entry
 
@@ -21,7 +21,7 @@ _PEEK_RECORDS = 2000
 
 
 class Lane:
-    def __init__(self, folder: Path, set_aside: Callable[[Segment, Piece], None]) -> None:
+    def __init__(self, folder: Path, set_aside: Callable[[Segment, SpoolRecord], None]) -> None:
         self.folder = folder
         self._set_aside = set_aside
         self._segments: deque[Segment] = deque()
@@ -81,7 +81,7 @@ class Lane:
         self._segments.append(segment)
         self._account(segment.size, segment.count)
 
-    def peek(self, most_bytes: int) -> list[Piece]:
+    def peek(self, most_bytes: int) -> list[SpoolRecord]:
         """The next intact records: at least one, unless nothing in the lane can be read."""
         while self._segments:
             segment = self._segments[0]

@@ -17,7 +17,7 @@ _HEADER = struct.Struct(">4sIIIQQI")
 HEADER_BYTES = _HEADER.size + 4
 
 
-class Piece(NamedTuple):
+class SpoolRecord(NamedTuple):
     start: int
     end: int
     entry: Entry | None
@@ -39,7 +39,7 @@ def length(header: bytes) -> int:
     return HEADER_BYTES + _HEADER.unpack(fields)[1] if zlib.crc32(fields).to_bytes(4) == checksum else 0
 
 
-def read(data: bytes, start: int = 0) -> Iterator[Piece]:
+def read(data: bytes, start: int = 0) -> Iterator[SpoolRecord]:
     """Pieces that cover `data` from `start` on, without a gap."""
     position = start
     while 0 <= position < len(data):
@@ -48,14 +48,14 @@ def read(data: bytes, start: int = 0) -> Iterator[Piece]:
             position = data.find(_MAGIC, position + 1)
             continue
         if position > start:
-            yield Piece(start, position, None)
+            yield SpoolRecord(start, position, None)
         yield record
         start = position = record.end
     if start < len(data):
-        yield Piece(start, len(data), None)
+        yield SpoolRecord(start, len(data), None)
 
 
-def _record_at(data: bytes, start: int) -> Piece | None:
+def _record_at(data: bytes, start: int) -> SpoolRecord | None:
     body = start + HEADER_BYTES
     header = data[start : start + _HEADER.size]
     if not length(data[start:body]):
@@ -64,10 +64,10 @@ def _record_at(data: bytes, start: int) -> Piece | None:
     pack = data[body : body + pack_bytes]
     if magic != _MAGIC or len(pack) != pack_bytes or zlib.crc32(pack) != checksum:
         return None
-    return Piece(start, body + pack_bytes, Entry(count, oldest_ms, size, pack), written_ms)
+    return SpoolRecord(start, body + pack_bytes, Entry(count, oldest_ms, size, pack), written_ms)
 
 
-def _record_without_its_first_byte(data: bytes, start: int) -> Piece | None:
+def _record_without_its_first_byte(data: bytes, start: int) -> SpoolRecord | None:
     """A record that lost its last byte takes the next one's first, if that happens to be the same."""
     if data[start : start + len(_MAGIC) - 1] != _MAGIC[1:]:
         return None

@@ -18,7 +18,7 @@ from relay.events.times import now_ms
 from relay.files import make_private_folder, open_private, sync_folder, write_all
 from relay.spool import records
 from relay.spool.folder_lock import is_named
-from relay.spool.records import Piece
+from relay.spool.records import SpoolRecord
 
 SUFFIX = ".spool"
 _STAMP = re.compile(r"~(\d+)~(\d+)\.")
@@ -82,14 +82,14 @@ class Segment:
                 start, length = start + len(part), length - len(part)
         return b"".join(parts)
 
-    def pieces(self) -> list[Piece]:
+    def pieces(self) -> list[SpoolRecord]:
         """All that is not done."""
         return list(self._pieces(self.read(self.done, 1 << 62)))
 
-    def next_pieces(self, most_bytes: int, most_records: int) -> list[Piece]:
+    def next_pieces(self, most_bytes: int, most_records: int) -> list[SpoolRecord]:
         """Intact records within these limits but at least one, or one damaged piece, or nothing."""
         first = records.length(self.read(self.done, records.HEADER_BYTES))
-        pieces: list[Piece] = []
+        pieces: list[SpoolRecord] = []
         for piece in self._pieces(self.read(self.done, max(first, most_bytes))):
             if piece.entry is None or len(pieces) == most_records:
                 break
@@ -132,9 +132,9 @@ class Segment:
         self.close()
         self.path.unlink(missing_ok=True)
 
-    def _pieces(self, data: bytes) -> Iterator[Piece]:
+    def _pieces(self, data: bytes) -> Iterator[SpoolRecord]:
         for start, end, entry, written_ms in records.read(data):
-            yield Piece(self.done + start, self.done + end, entry, written_ms)
+            yield SpoolRecord(self.done + start, self.done + end, entry, written_ms)
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[int]:

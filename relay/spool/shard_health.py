@@ -28,7 +28,7 @@ _HAS_ROOM = Script(
 )
 
 
-class Admission:
+class ShardHealth:
     """A shard that fails is left alone until a probe gets through. A slow one is left to the spool."""
 
     def __init__(self, store: Store) -> None:

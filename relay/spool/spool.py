@@ -14,10 +14,10 @@ from typing import TypeVar
 
 from relay.config import Config
 from relay.spool import disk_budget, shares
-from relay.spool.folder_lock import Claim
+from relay.spool.folder_lock import FolderLock
 from relay.spool.folders import noting, segments_in, set_aside
 from relay.spool.lane import Lane
-from relay.spool.records import Piece
+from relay.spool.records import SpoolRecord
 from relay.spool.reporting import Reporter
 from relay.spool.segment import Segment
 from relay.store.core import keys
@@ -44,7 +44,7 @@ class Spool:
         self._part, self._worker = 0.5 if ingress and worker else 1.0, worker
         self._root = config.data_dir / "spool"
         self._damaged = self._root / "damaged"
-        self._claim = Claim.first_free(self._root)
+        self._claim = FolderLock.first_free(self._root)
         self.predecessors: set[str] = set()
         """Names of ended processes whose segments are now this spool's."""
         self.name = self._choose_name()
@@ -118,7 +118,7 @@ class Spool:
             raise SpoolError(f"the spool cannot be written: {error.strerror}") from None
         self.arrived.set()
 
-    async def peek(self, lane: str, most_bytes: int) -> list[Piece]:
+    async def peek(self, lane: str, most_bytes: int) -> list[SpoolRecord]:
         return await self._on_thread(partial(self._lane(lane).peek, most_bytes))
 
     async def advance(self, lane: str, pieces: int) -> None:
@@ -162,7 +162,7 @@ class Spool:
 
     def folders_in_use(self) -> list[Path]:
         """The other folders that a live process holds."""
-        claims = {folder: Claim.on(folder) for folder in self._siblings()}
+        claims = {folder: FolderLock.on(folder) for folder in self._siblings()}
         for claim in filter(None, claims.values()):
             claim.close()
         return [folder for folder, claim in claims.items() if claim is None]
@@ -254,7 +254,7 @@ class Spool:
     async def _adopt_folder(self, folder: Path, failed: dict[Path, str]) -> None:
         unlisted: dict[Path, str] = {}
         paths = await asyncio.to_thread(segments_in, folder, unlisted)
-        if (paths or unlisted) and (claim := Claim.on(folder)):
+        if (paths or unlisted) and (claim := FolderLock.on(folder)):
             with contextlib.closing(claim):
                 await self._adopt(await asyncio.to_thread(segments_in, folder, failed), failed)
                 self.predecessors.add(claim.read_name())
@@ -287,6 +287,6 @@ class Spool:
             self._claim.write_name(name)
         return name
 
-    def _set_aside(self, segment: Segment, piece: Piece) -> None:
+    def _set_aside(self, segment: Segment, piece: SpoolRecord) -> None:
         set_aside(self._damaged, segment.path, piece, segment.read(piece.start, piece.end - piece.start))
         self.damaged += 1

@@ -6,8 +6,8 @@ import msgspec
 
 from relay.store import Store
 from relay.store.core import keys
-from relay.store.core.counters import State
-from relay.store.core.processes import Report
+from relay.store.core.counters import Counters
+from relay.store.core.processes import ProcessReport
 from relay.store.ledger import equations, recount
 
 TERMS = ("queued", "delivered", "dead", "skipped", "purged", "waiting", "lost", "remainder")
@@ -51,18 +51,18 @@ class Balance(msgspec.Struct, kw_only=True):
     destinations: dict[str, DestinationBalance] = {}
 
 
-def in_spools(reports: Sequence[Report], lane: str) -> int:
+def in_spools(reports: Sequence[ProcessReport], lane: str) -> int:
     return sum(report.spool[lane].count for report in reports if lane in report.spool)
 
 
-def unreported(state: State, reports: Sequence[Report], name: str) -> int:
+def unreported(state: Counters, reports: Sequence[ProcessReport], name: str) -> int:
     """Reports lag behind, so only what a worker has confirmed over time counts."""
     lacking = equations.owed_by_spools(state, name) - in_spools(reports, keys.outbox(name))
     return max(min(state.get("spool_missing", name), lacking), 0)
 
 
-async def read_balance(store: Store, shards: Sequence[State], reports: Sequence[Report]) -> Balance:
-    state = State.sum(shards)
+async def read_balance(store: Store, shards: Sequence[Counters], reports: Sequence[ProcessReport]) -> Balance:
+    state = Counters.sum(shards)
     for shard in shards:
         state.add(equations.to_carry(shard))
     sources = {
@@ -84,7 +84,7 @@ def _ordered(configured: Iterable[str], counted: set[str]) -> list[str]:
     return list(dict.fromkeys([*configured, *sorted(counted)]))
 
 
-def _source(state: State, name: str) -> SourceBalance:
+def _source(state: Counters, name: str) -> SourceBalance:
     return SourceBalance(
         received=state.get("received", name) + state.get("carried_in", name),
         remainder=equations.source_remainder(state, name),
@@ -92,7 +92,7 @@ def _source(state: State, name: str) -> SourceBalance:
     )
 
 
-def _destination(state: State, reports: Sequence[Report], name: str) -> DestinationBalance:
+def _destination(state: Counters, reports: Sequence[ProcessReport], name: str) -> DestinationBalance:
     outbox, missing = keys.outbox(name), unreported(state, reports, name)
     may_be_on_a_disk = any("worker" in report.roles and not report.alive for report in reports)
     expected = equations.owed_by_spools(state, name) - (0 if may_be_on_a_disk else missing)

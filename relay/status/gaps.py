@@ -8,9 +8,9 @@ from relay.config import Config
 from relay.events.times import rfc3339
 from relay.routing.route_drift import Difference
 from relay.store import Store
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.ledger import data_loss, missed_periods
-from relay.store.ledger.missed_periods import Miss
+from relay.store.ledger.missed_periods import MissedPeriod
 
 
 class RedisGap(msgspec.Struct):
@@ -39,7 +39,7 @@ async def redis_gaps(store: Store) -> list[RedisGap]:
     return [RedisGap(rfc3339(gap.from_ms), rfc3339(gap.until_ms), gap.empty) for gap in found]
 
 
-def routing_gaps(config: Config, state: State, differences: Mapping[str, Difference]) -> list[RoutingGap]:
+def routing_gaps(config: Config, state: Counters, differences: Mapping[str, Difference]) -> list[RoutingGap]:
     """Those that the workers have noted, and those that they are about to."""
     coming = [missed_periods.since(state, name, one.from_ms) for name, one in differences.items()]
     found = {miss.name: miss for miss in (*filter(None, coming), *missed_periods.noted(state))}
@@ -47,7 +47,7 @@ def routing_gaps(config: Config, state: State, differences: Mapping[str, Differe
     return [_gap(config, miss) for miss in found.values() if miss.destination in routed_to]
 
 
-def _gap(config: Config, miss: Miss) -> RoutingGap:
+def _gap(config: Config, miss: MissedPeriod) -> RoutingGap:
     since, renamed = rfc3339(miss.from_ms), miss.source and miss.source not in config.sources
     which = f"--renamed {miss.source}={miss.as_source}" if renamed else "--only-missed"
     return RoutingGap(

@@ -9,9 +9,9 @@ from relay.config.schema import Source
 from relay.events.times import now_ms, rfc3339
 from relay.status.wording import count
 from relay.store import Store
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.gitlab import checks, seen_events
-from relay.store.gitlab.checks import Checks, Finding, Level, Outcome
+from relay.store.gitlab.checks import CheckFinding, CheckResult, Checks, Level
 from relay.store.gitlab.seen_events import Tally
 
 _MISS_NEWS_MS = 3_600_000
@@ -47,12 +47,12 @@ class GitlabStatus(msgspec.Struct, kw_only=True):
     """The worst first."""
 
 
-async def read_health(store: Store, name: str, source: Source, state: State) -> GitlabStatus:
+async def read_health(store: Store, name: str, source: Source, state: Counters) -> GitlabStatus:
     stored, tally = await checks.read(store, name), seen_events.tally(state, name)
     rounds = [outcome.round for outcome in stored.outcomes.values() if outcome.round]
     newest = max(rounds, key=lambda one: one.ended_ms, default=None)
     jobs = newest.jobs if newest else _JOBS_OF_EVERY_SOURCE
-    outcomes = {job: stored.outcomes.get(job, Outcome()) for job in jobs}
+    outcomes = {job: stored.outcomes.get(job, CheckResult()) for job in jobs}
     unproven = [job for job, outcome in outcomes.items() if not _has_just_run(outcome)]
     for job in unproven:  # What was wrong stands until a check clears it. What was well may not be so now.
         wrong = [finding for finding in outcomes[job].findings if finding.level != "ok"]
@@ -79,12 +79,12 @@ async def read_health(store: Store, name: str, source: Source, state: State) -> 
 
 def findings(
     stored: Checks,
-    outcomes: Mapping[str, Outcome],
+    outcomes: Mapping[str, CheckResult],
     tally: Tally,
     *,
     streams: bool,
     every_seconds: float | None,
-) -> list[Finding]:
+) -> list[CheckFinding]:
     """For status and for the workers' notices alike. `outcomes` are those of the jobs that the source has."""
     found = [finding for outcome in outcomes.values() for finding in outcome.findings]
     found += _worst_of_each(outcome.trouble for outcome in outcomes.values() if outcome.trouble)
@@ -95,7 +95,7 @@ def findings(
         if now_ms() - stored.reach.read_ms > limit * 1000:
             text = f"GitLab's saved events have been read only until {rfc3339(stored.reach.read_ms)}."
             advice = "Polling catches up by itself, unless another problem holds it up."
-            found.append(Finding("behind", "warning", text, advice))
+            found.append(CheckFinding("behind", "warning", text, advice))
     return found
 
 
@@ -105,7 +105,7 @@ def missed_earlier(stored: Checks, tally: Tally) -> int:
     return min(stored.missed_earlier, tally.missed) if is_news else tally.missed
 
 
-def _has_just_run(outcome: Outcome) -> bool:
+def _has_just_run(outcome: CheckResult) -> bool:
     """Whether its latest round is recent and went through. A time in the future proves nothing."""
     last = outcome.round
     if last is None or outcome.failures:
@@ -121,7 +121,7 @@ def _state(levels: set[Level], *, proven: bool) -> GitlabState:
     return "ok" if proven else "unknown"
 
 
-def _of_unproven(jobs: list[str]) -> list[Finding]:
+def _of_unproven(jobs: list[str]) -> list[CheckFinding]:
     if not jobs:
         return []
     text = f"There is no recent result for: {'; '.join(_SUBJECTS.get(job, job) for job in jobs)}."
@@ -129,25 +129,25 @@ def _of_unproven(jobs: list[str]) -> list[Finding]:
         "A worker checks GitLab when it starts, and then every api.every. "
         "If this lasts, see that a worker runs with this source's api, or run `relay gitlab check`."
     )
-    return [Finding("api", "note", text, advice)]
+    return [CheckFinding("api", "note", text, advice)]
 
 
-def _of_misses(tally: Tally, earlier: int) -> Finding:
+def _of_misses(tally: Tally, earlier: int) -> CheckFinding:
     latest = f"The latest happened at {rfc3339(tally.missed_created_ms)}."
     if tally.missed == earlier:
         text = f"The stream has missed {count(earlier, 'saved event')} in all, and the relay fetched them."
-        return Finding("missed", "note", f"{text} {latest}")
+        return CheckFinding("missed", "note", f"{text} {latest}")
     text = f"The stream missed {count(tally.missed - earlier, 'saved event')}, which the relay fetched."
     advice = (
         "Events of that time that GitLab does not save, such as Git operations, may be lost. "
         "Unless the relay was down, run `relay gitlab check`."
     )
-    return Finding("missed", "warning", f"{text} {latest}", advice)
+    return CheckFinding("missed", "warning", f"{text} {latest}", advice)
 
 
-def _worst_of_each(troubles: Iterable[Finding]) -> list[Finding]:
+def _worst_of_each(troubles: Iterable[CheckFinding]) -> list[CheckFinding]:
     """The jobs often fail for one cause, at different addresses. Its cure stands once."""
-    by_cure: dict[str, Finding] = {}
+    by_cure: dict[str, CheckFinding] = {}
     for one in sorted(troubles, key=lambda one: one.level != "failing"):
         by_cure.setdefault(one.advice, one)
     return list(by_cure.values())

@@ -12,8 +12,8 @@ from relay.status import balance
 from relay.status.wording import count
 from relay.store import Store
 from relay.store.core import keys, processes
-from relay.store.core.counters import State, read_shards
-from relay.store.core.processes import Report
+from relay.store.core.counters import Counters, read_shards
+from relay.store.core.processes import ProcessReport
 from relay.store.ledger import data_loss, equations, missed_periods, write_offs
 from relay.store.ledger.write_offs import WriteOff
 from relay.store.queues import outbox
@@ -31,7 +31,7 @@ async def open_losses(store: Store) -> dict[str, Loss]:
     """By the name that `relay write-off` takes."""
     await store.find_shards()
     reports, shards = await processes.reports(store), await read_shards(store)
-    state = State.sum(shards)
+    state = Counters.sum(shards)
     found = {
         **{f"spool:{r.name}": _spool(store, r) for r in reports if not r.alive and r.may_hold_events},
         "balance": _remainders(store, shards, reports),
@@ -59,7 +59,7 @@ async def write_off(store: Store, what: str, loss: Loss, *, by: str, reason: str
     return record
 
 
-def _spool(store: Store, report: Report) -> Loss:
+def _spool(store: Store, report: ProcessReport) -> Loss:
     async def settle() -> None:
         # Only one of two operators removes the report. Should the disk come back, its events are copies.
         if await processes.write(store, "processes", "HDEL", report.name):
@@ -81,7 +81,7 @@ def _spool(store: Store, report: Report) -> Loss:
     return Loss(f"{' and '.join(amounts)} in {report.spool_folder}, from {span}", settle, events)
 
 
-def _remainders(store: Store, shards: Sequence[State], reports: Sequence[Report]) -> Loss:
+def _remainders(store: Store, shards: Sequence[Counters], reports: Sequence[ProcessReport]) -> Loss:
     totals: Counter[str] = Counter()
     changes: list[Counter[str]] = [Counter() for _ in shards]
     for state, own in zip(shards, changes, strict=True):
@@ -95,7 +95,7 @@ def _remainders(store: Store, shards: Sequence[State], reports: Sequence[Report]
             remainder = equations.destination_remainder(state, name)
             own[f"lost:{keys.outbox(name)}" if remainder > 0 else f"carried:{name}"] += abs(remainder)
             totals[name] += remainder
-    state = State.sum(shards)
+    state = Counters.sum(shards)
     for name in equations.destinations(state):
         missing = balance.unreported(state, reports, name)
         changes[0].update({f"spool_lost:{keys.outbox(name)}": missing, f"spool_missing:{name}": -missing})
@@ -110,27 +110,27 @@ def _remainders(store: Store, shards: Sequence[State], reports: Sequence[Report]
     return Loss(text, settle, sum(map(abs, totals.values())))
 
 
-def _gaps(store: Store, gaps: Sequence[data_loss.Gap]) -> Loss:
+def _gaps(store: Store, gaps: Sequence[data_loss.LostPeriod]) -> Loss:
     spans = [f"from {rfc3339(gap.from_ms)} to {rfc3339(gap.until_ms)}" for gap in data_loss.merged(gaps)]
     text = f"what was written to Redis {', and '.join(spans)}" if gaps else ""
     return Loss(text, partial(data_loss.forget, store, gaps))
 
 
-def harmed_ms(state: State) -> int:
+def harmed_ms(state: Counters) -> int:
     """When something was last deleted, unreadable or gone from a live spool."""
     return max(state.get("harmed_ms"), state.get("spool_lost_ms"))
 
 
-def harm_accepted(state: State) -> bool:
+def harm_accepted(state: Counters) -> bool:
     return 0 < harmed_ms(state) <= state.get("harm_accepted_ms")
 
 
-def lost_from_spools(state: State) -> int:
+def lost_from_spools(state: Counters) -> int:
     """Events, and a request of the inbox as one."""
     return sum(state.get("spool_lost", lane) for lane in state.names("spool_lost"))
 
 
-def _damage(store: Store, state: State) -> Loss:
+def _damage(store: Store, state: Counters) -> Loss:
     async def settle() -> None:
         move = store.move(0)
         move.latest("harm_accepted_ms", harmed_ms(state))
@@ -147,13 +147,13 @@ def _damage(store: Store, state: State) -> Loss:
     return Loss(text, settle, sum(amounts.values()))
 
 
-def _that_missed_events(state: State) -> list[str]:
+def _that_missed_events(state: Counters) -> list[str]:
     return sorted(
         state.names("skipped_from_ms").union(miss.destination for miss in missed_periods.noted(state))
     )
 
 
-def _missed(store: Store, state: State, name: str) -> Loss:
+def _missed(store: Store, state: Counters, name: str) -> Loss:
     own = [miss for miss in missed_periods.noted(state) if miss.destination == name]
     skipped = state.get("skipped_from_ms", name), state.get("skipped_until_ms", name)
     times = [*filter(None, skipped), *(time for miss in own for time in (miss.from_ms, miss.until_ms))]

@@ -24,8 +24,8 @@ from relay.status.types import SpoolStatus as SpoolStatus
 from relay.status.types import Status as Status
 from relay.store import Store, seals
 from relay.store.core import keys, processes
-from relay.store.core.counters import State, read_shards
-from relay.store.core.processes import Health, Report
+from relay.store.core.counters import Counters, read_shards
+from relay.store.core.processes import Health, ProcessReport
 from relay.store.ledger import actions, equations, forecast, match_counts, write_offs
 from relay.store.queues import caveats, maintenance, outbox, poison_entries, renames
 
@@ -33,7 +33,7 @@ _ACTIONS = 10
 _WORST_LAST = ("healthy", "retrying", "misconfigured")
 
 
-def worst_health(reports: Sequence[Report], destination: str) -> Health | None:
+def worst_health(reports: Sequence[ProcessReport], destination: str) -> Health | None:
     """None if no live worker runs the destination."""
     views = [r.destinations[destination] for r in reports if r.alive and destination in r.destinations]
     return max(views, key=lambda h: (_WORST_LAST.index(h.state), h.last_error_ms or 0), default=None)
@@ -42,7 +42,7 @@ def worst_health(reports: Sequence[Report], destination: str) -> Health | None:
 async def read_status(store: Store) -> Status:
     memories = await maintenance.refresh_budget(store)
     reports, shards = await processes.reports(store), await read_shards(store)
-    state, differences = State.sum(shards), route_drift.differences(reports)
+    state, differences = Counters.sum(shards), route_drift.differences(reports)
     paused, refused = await processes.paused(store), await processes.refused(store)
     others = state.holding().union(
         *(report.destinations for report in reports if report.alive),
@@ -106,7 +106,10 @@ async def read_status(store: Store) -> Status:
 
 
 def _seconds_until_full(
-    store: Store, state: State, reports: Sequence[Report], destinations: Mapping[str, DestinationStatus]
+    store: Store,
+    state: Counters,
+    reports: Sequence[ProcessReport],
+    destinations: Mapping[str, DestinationStatus],
 ) -> dict[str, float]:
     backlogs = {}
     for name, one in destinations.items():
@@ -127,13 +130,13 @@ def _time(milliseconds: int | None) -> str | None:
     return rfc3339(milliseconds) if milliseconds else None
 
 
-def _skipped_between(state: State, name: str) -> tuple[str, str] | None:
+def _skipped_between(state: Counters, name: str) -> tuple[str, str] | None:
     first_ms, last_ms = state.get("skipped_from_ms", name), state.get("skipped_until_ms", name)
     return (rfc3339(first_ms), rfc3339(last_ms)) if first_ms else None
 
 
 async def _waiting(
-    store: Store, lane: str, state: State, reports: Sequence[Report]
+    store: Store, lane: str, state: Counters, reports: Sequence[ProcessReport]
 ) -> tuple[int, int, float]:
     """How much of a lane is in Redis and how much in spools, and the age of the oldest in seconds."""
     in_redis = state.get("events", lane)
@@ -144,7 +147,7 @@ async def _waiting(
 
 
 async def _destination(
-    store: Store, name: str, state: State, reports: Sequence[Report], *, paused: bool
+    store: Store, name: str, state: Counters, reports: Sequence[ProcessReport], *, paused: bool
 ) -> DestinationStatus:
     settings, served = store.config.destinations.get(name), worst_health(reports, name)
     health = served or Health()
@@ -176,7 +179,7 @@ async def _destination(
     )
 
 
-async def _source(store: Store, name: str, state: State) -> SourceStatus:
+async def _source(store: Store, name: str, state: Counters) -> SourceStatus:
     source = store.config.sources.get(name)
     outcomes = {outcome: state.get(outcome, name) for outcome in ("routed", "unrouted", "repeated")}
     return SourceStatus(
@@ -189,7 +192,7 @@ async def _source(store: Store, name: str, state: State) -> SourceStatus:
     )
 
 
-def _process(report: Report) -> ProcessStatus:
+def _process(report: ProcessReport) -> ProcessStatus:
     lanes = report.spool.values()
     requests = report.spool[keys.INBOX].count if keys.INBOX in report.spool else 0
     events, size = sum(lane.count for lane in lanes) - requests, sum(lane.bytes for lane in lanes)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import msgspec
 
 from relay.config.schema import Route
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.ledger import match_counts
 
 
@@ -18,7 +18,7 @@ class RouteStatus(msgspec.Struct, kw_only=True):
     configured: bool
 
 
-def route_counts(routes: Sequence[Route], state: State) -> list[RouteStatus]:
+def route_counts(routes: Sequence[Route], state: Counters) -> list[RouteStatus]:
     """Those of the file in its order, then the removed and renamed ones under their old names."""
     configured = [
         RouteStatus(

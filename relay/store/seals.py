@@ -61,7 +61,7 @@ class Head(msgspec.Struct, frozen=True):
     time_ms: int
 
 
-class Loss(msgspec.Struct, frozen=True):
+class LostHead(msgspec.Struct, frozen=True):
     head: Head
     """The archive should hold it, and does not."""
     found_ms: int
@@ -69,7 +69,7 @@ class Loss(msgspec.Struct, frozen=True):
 
 class SealState(NamedTuple):
     head: Head | None
-    loss: Loss | None
+    loss: LostHead | None
     waiting: int
     stranger: Head | None
     """The latest digest in the chain that the finder's keys had not signed. Its time is when it was found."""
@@ -109,7 +109,7 @@ class SharedSeal:
         arguments: list[Argument] = [head.number, msgspec.json.encode(head), *listed]
         await self._store.link.run(_ADVANCE, [self._state, self._lines], arguments)
 
-    async def set_loss(self, loss: Loss | None) -> None:
+    async def set_loss(self, loss: LostHead | None) -> None:
         if loss is None:
             await processes.write(self._store, self._name, "HDEL", "loss")
         else:
@@ -133,7 +133,7 @@ async def _state(store: Store, seal_id: str) -> SealState:
     (head, loss, stranger, restored), waiting = await store.link.run(_READ, names, [])
     return SealState(
         msgspec.json.decode(head, type=Head) if head else None,
-        msgspec.json.decode(loss, type=Loss) if loss else None,
+        msgspec.json.decode(loss, type=LostHead) if loss else None,
         waiting,
         msgspec.json.decode(stranger, type=Head) if stranger else None,
         msgspec.json.decode(restored, type=Head) if restored else None,

@@ -104,7 +104,9 @@ def test_the_api_moves_a_backlog_fills_a_gap_and_writes_a_loss_off(make_stage, r
 
     async def note(store):
         move = store.move(0)
-        missed_periods.note(move, missed_periods.Miss("lake", received_ms, received_ms, "gitlab", "prod", 3))
+        missed_periods.note(
+            move, missed_periods.MissedPeriod("lake", received_ms, received_ms, "gitlab", "prod", 3)
+        )
         await move.commit()
 
     stage.do(note)

@@ -17,7 +17,7 @@ from relay.process.load_config import load_config
 from relay.spool import Spool
 from relay.store import seals
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.gitlab import seen_events
 from relay.store.gitlab.origins import Origin
 from relay.store.queues import maintenance
@@ -63,7 +63,7 @@ async def test_entries_keep_their_ids_and_order_even_where_the_times_overlap(ope
     found = await store.page(0, lane, "-", "+", 10)
     assert [one.count for one in found] == [1, 2, 3]
     assert [one.id for one in found[:2]] == [older[-1], own.id]
-    state = await read_state(store)
+    state = await read_counters(store)
     assert (state.get("events", lane), state.get("bytes", lane)) == (6, sum(one.cost for one in found))
     assert not await store.link.ask("", "KEYS", "*restoring*")
 
@@ -84,7 +84,7 @@ async def test_counters_add_up_but_a_purge_in_the_backup_purges_nothing_here(ope
         await opened.store.link.call("HSET", opened.store.keys.of(0, "state"), field, number)
     saved = {"delivered:siem": 2, "last_ms:gitlab": 10, "skipped_from_ms:siem": 10, "purges:siem": 1}
     await restore(opened, tmp_path / "b", value(0, "state", "hash", **saved))
-    state = await read_state(opened.store)
+    state = await read_counters(opened.store)
     assert [state.get(field) for field in saved] == [7, 20, 10, 0]
 
 
@@ -228,7 +228,7 @@ def test_a_relay_starts_although_a_command_has_its_own_server_there(make_relay, 
     async def work():
         async with session.opened(load_config(relay.path, Needs.NOTHING).config, writes=True) as opened:
             relay.start().send(event())
-            await read_state(opened.store)
+            await read_counters(opened.store)
 
     with pytest.raises(BackupError, match="the relay was started meanwhile"):
         asyncio.run(work())

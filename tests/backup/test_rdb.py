@@ -32,7 +32,7 @@ def test_every_key_reads_as_the_server_has_it(make_redis):
     client.set("string:brief", "x", ex=100)
     client.save()
 
-    items = list(rdb.Parser(io.BytesIO((server.folder / "dump.rdb").read_bytes()).read).read())
+    items = list(rdb.RdbParser(io.BytesIO((server.folder / "dump.rdb").read_bytes()).read).read())
     assert [(i.id, i.fields) for i in items if i.key == b"stream"] == client.xrange("stream")
     assert {item.key for item in items} == set(client.keys())
     assert [item.key for item in items if getattr(item, "expires", False)] == [b"string:brief"]
@@ -50,4 +50,4 @@ def test_every_key_reads_as_the_server_has_it(make_redis):
 
 def test_an_unknown_encoding_is_not_guessed_at():
     with pytest.raises(BackupError, match="unknown type 99"):
-        list(rdb.Parser(io.BytesIO(b"VALKEY099\x63").read).read())
+        list(rdb.RdbParser(io.BytesIO(b"VALKEY099\x63").read).read())

@@ -11,7 +11,7 @@ from relay.destinations.slack.cards import card_of
 from relay.destinations.slack.messages import compose
 from relay.formats import Redactor
 from relay.process.load_config import load_config
-from relay.routing.fan_out import Opened
+from relay.routing.fan_out import DecodedEntry
 from relay.routing.rules import Rules
 from relay.store.core.packs import Body, pack_bodies
 from tests.formats.readers import formatted
@@ -66,7 +66,7 @@ def test_a_real_event_is_no_repeat_of_a_copy_that_passes_for_a_test(pairs, layou
     real = json.dumps(event_fields()).encode()
     copy = b"{%s,%s" % (pairs, real[1:])
     bodies = [Body("gitlab", "", 1, layout % line) for line in (copy, real, copy, real)]
-    opened = Opened(pack_bodies(bodies), Rules([]), drop_repeats=True)
+    opened = DecodedEntry(pack_bodies(bodies), Rules([]), drop_repeats=True)
     assert [one.line for one in opened.events] == [copy, real]
     # The first release compares only the first 16 bytes.
     assert len({mark[:16] for mark in opened.positions}) == 2

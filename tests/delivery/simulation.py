@@ -12,7 +12,7 @@ from relay.delivery.blame import FEW, Judge
 from relay.delivery.pieces import Parcel, Piece
 from relay.delivery.timing import Sizing
 from relay.destinations.base import Record
-from relay.destinations.outcomes import DELIVERED, Outcome, Result, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result
 from relay.events import Event
 
 TIMEOUT, SLOTS, BATCH = 30.0, 4, 1000
@@ -21,11 +21,11 @@ FAILURES = {
     "403": Result(Outcome.MISCONFIGURED, "HTTP 403"),
     "500": Result(Outcome.RETRY, "HTTP 500"),
     "reset": Result(Outcome.RETRY, "the connection to siem:443 broke: reset"),
-    "hang": Result(Outcome.RETRY, "no reply within 30s", sign=Sign.TIMEOUT),
+    "hang": Result(Outcome.RETRY, "no reply within 30s", sign=FailureKind.TIMEOUT),
 }
 BLAMELESS = {
-    "429": Result(Outcome.RETRY, "HTTP 429", sign=Sign.BUSY),
-    "refused": Result(Outcome.RETRY, "cannot connect", sign=Sign.UNSEEN),
+    "429": Result(Outcome.RETRY, "HTTP 429", sign=FailureKind.BUSY),
+    "refused": Result(Outcome.RETRY, "cannot connect", sign=FailureKind.UNSEEN),
 }
 NAMED = Result(Outcome.REJECTED, "item status 400")
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
-from relay.destinations.outcomes import DELIVERED, Outcome, Result, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result
 from tests.delivery.simulation import BATCH, BLAMELESS, FAILURES, NAMED, TIMEOUT, Simulation
 
 MINUTE, HOUR = 60, 3600
@@ -237,7 +237,7 @@ def test_what_the_destination_owns_up_to_is_never_held_against_an_event(failure)
 
 
 def test_a_batch_that_was_partly_kept_is_never_sent_again():
-    partly = Result(Outcome.REJECTED, "it rejected some", sign=Sign.PARTLY_KEPT)
+    partly = Result(Outcome.REJECTED, "it rejected some", sign=FailureKind.PARTLY_KEPT)
     run = Simulation(lambda refs, _: (partly if refs[1:] else NAMED) if 7 in refs else DELIVERED)
     run.add(100)
     assert (len(run.run(HOUR).dead), len(run.requests), run.healthy) == (100, 1, True)

@@ -8,9 +8,9 @@ import pytest
 from confluent_kafka import KafkaError, KafkaException
 
 from relay.config import ConfigError
-from relay.destinations.kafka.producer import Writer, find_topic
+from relay.destinations.kafka.producer import KafkaWriter, find_topic
 from relay.destinations.kafka.settings import KafkaSettings
-from relay.destinations.outcomes import Sign
+from relay.destinations.outcomes import FailureKind
 from tests.destinations.calls import aged, outcomes, probe, received, send
 from tests.destinations.certificates import Certificates
 from tests.destinations.standins.base import DAY, POISON, now
@@ -20,7 +20,7 @@ from tests.gitlab_shapes import SHAPES, streamed
 from tests.harness.events import ids
 from tests.harness.waiting import free_port, until
 
-BLAMELESS = (Sign.BUSY, Sign.UNSEEN)
+BLAMELESS = (FailureKind.BUSY, FailureKind.UNSEEN)
 
 
 @pytest.fixture
@@ -36,14 +36,14 @@ def impatient(monkeypatch):
 @pytest.fixture
 def one_request(monkeypatch):
     """A partition's records go together. Else that takes a thread that is never held up for 5 ms."""
-    options, wait = KafkaSettings.for_producer, Writer._wait
+    options, wait = KafkaSettings.for_producer, KafkaWriter._wait
 
     def flush_and_wait(writer, *arguments):
         writer._producer.flush(30)
         return wait(writer, *arguments)
 
     monkeypatch.setattr(KafkaSettings, "for_producer", lambda self: options(self) | {"linger.ms": 60_000})
-    monkeypatch.setattr(Writer, "_wait", flush_and_wait)
+    monkeypatch.setattr(KafkaWriter, "_wait", flush_and_wait)
 
 
 def spread(count=40):
@@ -143,7 +143,7 @@ async def test_a_balancer_without_a_backend_is_an_outage_and_no_wrong_setting(bu
     async with server:
         brokers = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
         result = await only(build("kafka", brokers=brokers, topic=TOPIC))
-    assert (result.outcome, result.sign) == ("retry", Sign.UNSEEN), result
+    assert (result.outcome, result.sign) == ("retry", FailureKind.UNSEEN), result
 
 
 WRONG = {
@@ -176,7 +176,7 @@ async def test_a_wrong_setting_is_named_by_a_send_and_by_the_probe(kafka, build,
     if wrong == "hidden topic":
         kafka.cluster.mock("topic_set_error", TOPIC.encode(), KafkaError.TOPIC_AUTHORIZATION_FAILED)
     result, found = await asyncio.gather(only(destination), probe(destination))
-    assert result.sign is Sign.UNSEEN and WRONG[wrong] in result.advice, result
+    assert result.sign is FailureKind.UNSEEN and WRONG[wrong] in result.advice, result
     assert found.verdict == "failed" and WRONG[wrong] in found.detail, found
     assert kafka.secret not in result.cause + found.detail and not kafka.produced
     assert "rdkafka" not in capfd.readouterr().err
@@ -192,7 +192,7 @@ async def test_a_port_that_never_answers_has_seen_no_event(build):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         brokers = f"127.0.0.1:{silent.getsockname()[1]}"
         result = await only(build("kafka", brokers=brokers, topic=TOPIC, timeout="300ms"))
-    assert (result.outcome, result.sign) == ("retry", Sign.UNSEEN)
+    assert (result.outcome, result.sign) == ("retry", FailureKind.UNSEEN)
 
 
 ERRORS = {
@@ -217,7 +217,11 @@ async def test_a_brokers_error_is_named_blames_no_event_and_ends_with_its_cause(
     destination = build(kafka)
     results = await asyncio.gather(*(only(destination, item) for item in items.values()))
     for (name, outcome), result in zip(ERRORS.items(), results, strict=True):
-        assert (result.reason, result.outcome, result.sign) == (name, outcome, Sign.BUSY) and result.advice
+        assert (result.reason, result.outcome, result.sign) == (
+            name,
+            outcome,
+            FailureKind.BUSY,
+        ) and result.advice
     failing.clear()
     assert await outcomes(destination, *items.values()) == ["delivered"] * len(items)
     assert kafka.ids == ids(items.values())
@@ -236,12 +240,12 @@ async def test_passing_trouble_and_a_lost_reply_repeat_nothing(kafka, build):
 async def test_with_one_partition_in_trouble_just_the_acknowledged_events_are_delivered(
     kafka, build, impatient, monkeypatch, trouble
 ):
-    def once_a_leader_has_records(*arguments, look=Writer._obstacle):
+    def once_a_leader_has_records(*arguments, look=KafkaWriter._obstacle):
         """An obstacle ends all that is unsent, and the producer's id alone can take half a second."""
         until(lambda: kafka.produced, "records at a broker")
         return look(*arguments)
 
-    monkeypatch.setattr(Writer, "_obstacle", once_a_leader_has_records)
+    monkeypatch.setattr(KafkaWriter, "_obstacle", once_a_leader_has_records)
     destination = build(kafka, key="entity_path", timeout="2s" if trouble == "silence" else "30s")
     way, words = {
         "no leader": (None, "without a leader"),
@@ -288,7 +292,9 @@ async def test_a_broker_that_goes_down_during_the_login_is_an_outage_and_no_wron
 
     monkeypatch.setitem(MECHANISMS, kafka.mechanism, hang_up)
     result = await only(build(kafka))
-    assert (result.outcome, result.sign) == ("retry", Sign.UNSEEN) and "'sasl'" in result.advice, result
+    assert (result.outcome, result.sign) == ("retry", FailureKind.UNSEEN) and "'sasl'" in result.advice, (
+        result
+    )
 
 
 async def test_a_topic_that_is_deleted_under_a_producer_is_named(kafka, build, impatient):
@@ -303,7 +309,7 @@ async def test_a_topic_that_is_deleted_under_a_producer_is_named(kafka, build, i
 async def test_a_cluster_that_denies_idempotence_is_told_apart(kafka, build):
     kafka.cluster.fail(INIT_PRODUCER_ID, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
     result = await only(build(kafka))
-    assert (result.outcome, result.sign) == ("misconfigured", Sign.BUSY), result
+    assert (result.outcome, result.sign) == ("misconfigured", FailureKind.BUSY), result
     assert "idempotent: false" in result.advice
 
 
@@ -325,7 +331,7 @@ async def test_an_invalid_record_fails_alone_although_kafka_refuses_its_neighbou
     items = [aged(), aged(target_details=POISON), aged(), aged(target_details=POISON), aged()]
     results = await send(build(kafka, key="entity_path"), *items)
     assert kafka.ids == delivered(items, results) == ids(items[::2])
-    assert {(each.reason, each.sign) for each in results[1::2]} == {("INVALID_RECORD", Sign.NONE)}
+    assert {(each.reason, each.sign) for each in results[1::2]} == {("INVALID_RECORD", FailureKind.NONE)}
 
 
 async def test_the_neighbours_of_a_single_invalid_record_are_not_accused_one_by_one(
@@ -344,7 +350,7 @@ async def test_a_compacted_topic_does_not_count_against_events_without_a_key(kaf
     kafka.topic["cleanup.policy"] = "compact"
     destination = build(kafka, key="entity_path")
     keyed, keyless = await only(destination), await only(destination, aged(entity_path=None))
-    assert (keyed.outcome, keyless.outcome, keyless.sign) == ("delivered", "misconfigured", Sign.BUSY)
+    assert (keyed.outcome, keyless.outcome, keyless.sign) == ("delivered", "misconfigured", FailureKind.BUSY)
 
 
 async def test_records_that_are_too_large_only_together_are_split(kafka, build):
@@ -360,7 +366,7 @@ async def test_a_record_over_the_topics_limit_counts_against_itself_and_costs_no
     await send(destination, *spread(12))
     logins, large, last = kafka.logins, aged(details="x" * 6000), aged()
     result = await only(destination, large)
-    assert (result.outcome, result.sign) == ("misconfigured", Sign.NONE)
+    assert (result.outcome, result.sign) == ("misconfigured", FailureKind.NONE)
     assert f"{len(received(large).line):,} bytes" in result.cause and "'max_event_bytes'" in result.cause
     assert await outcomes(destination, last) == ["delivered"]
     assert str(last["id"]) in kafka.ids and kafka.logins == logins

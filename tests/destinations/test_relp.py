@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from relay.config import ConfigError
-from relay.destinations.relp.frames import Frame, NotRelpError, Parser
+from relay.destinations.relp.frames import Frame, FrameParser, NotRelpError
 from relay.destinations.relp.session import WINDOW
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.destinations.standins.base import POISON
@@ -35,7 +35,7 @@ def hang_up():
 
 @given(st.lists(st.binary(max_size=30), max_size=5), st.integers(1, 20))
 def test_frames_are_read_back_however_the_stream_is_cut(payloads, size):
-    frames, parser = [Frame(n, b"rsp", data) for n, data in enumerate(payloads)], Parser()
+    frames, parser = [Frame(n, b"rsp", data) for n, data in enumerate(payloads)], FrameParser()
     stream = b"".join(frame.encode() for frame in frames)
     assert [f for at in range(0, len(stream), size) for f in parser.feed(stream[at : at + size])] == frames
 
@@ -45,7 +45,7 @@ def test_frames_are_read_back_however_the_stream_is_cut(payloads, size):
 )
 def test_what_is_not_a_frame_is_refused_without_waiting_for_more(stream):
     with pytest.raises(NotRelpError):
-        list(Parser().feed(stream))
+        list(FrameParser().feed(stream))
 
 
 @pytest.mark.parametrize("secure", [False, True])

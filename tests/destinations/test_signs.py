@@ -8,7 +8,7 @@ import socket
 import pytest
 from aiohttp import web
 
-from relay.destinations.outcomes import Sign
+from relay.destinations.outcomes import FailureKind
 from tests.destinations.calls import aged, probe, send
 from tests.destinations.certificates import Certificates
 from tests.destinations.standins import STAND_INS
@@ -39,7 +39,7 @@ def reset(request):
 async def test_nothing_has_seen_events_for_a_closed_port(kind, make_stand_in, build):
     stand_in = make_stand_in(kind)
     stand_in.stop()
-    assert await signed(build(stand_in)) == ("retry", Sign.UNSEEN)
+    assert await signed(build(stand_in)) == ("retry", FailureKind.UNSEEN)
 
 
 @pytest.mark.parametrize("kind", OVER_HTTP)
@@ -47,15 +47,15 @@ async def test_only_a_reply_that_owns_the_trouble_clears_the_events(kind, make_s
     stand_in = make_stand_in(kind)
     destination, later = build(stand_in), {"Retry-After": "0"}
     for status, headers, sign in (
-        *[(status, {}, Sign.NONE) for status in (302, 400, 401, 403, 500, 503)],
-        (400, later, Sign.NONE),
-        (429, {}, Sign.BUSY),
-        (503, later, Sign.BUSY),
+        *[(status, {}, FailureKind.NONE) for status in (302, 400, 401, 403, 500, 503)],
+        (400, later, FailureKind.NONE),
+        (429, {}, FailureKind.BUSY),
+        (503, later, FailureKind.BUSY),
     ):
         after_the_token(stand_in, lambda _, s=status, h=headers: web.Response(status=s, headers=h))
-        assert (await signed(destination))[1] == (Sign.UNSEEN if kind == "s3" else sign), status
+        assert (await signed(destination))[1] == (FailureKind.UNSEEN if kind == "s3" else sign), status
     after_the_token(stand_in, reset)
-    assert await signed(destination) == ("retry", Sign.UNSEEN if kind == "s3" else Sign.NONE)
+    assert await signed(destination) == ("retry", FailureKind.UNSEEN if kind == "s3" else FailureKind.NONE)
 
 
 async def test_time_that_runs_out_after_the_request_is_a_timeout_for_every_type(make_stand_in, build):
@@ -63,33 +63,36 @@ async def test_time_that_runs_out_after_the_request_is_a_timeout_for_every_type(
     for stand_in in fleet:
         after_the_token(stand_in, hang)
     got = await asyncio.gather(*(signed(build(each, timeout="3s")) for each in fleet))
-    assert dict(zip(OVER_HTTP, got, strict=True)) == dict.fromkeys(OVER_HTTP, ("retry", Sign.TIMEOUT))
+    assert dict(zip(OVER_HTTP, got, strict=True)) == dict.fromkeys(OVER_HTTP, ("retry", FailureKind.TIMEOUT))
 
 
 @pytest.mark.parametrize(("kind", "scheme"), [("http", "https"), ("syslog", "tls")])
 async def test_a_handshake_that_hangs_has_shown_no_event(kind, scheme, build):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         destination = build(kind, url=f"{scheme}://127.0.0.1:{silent.getsockname()[1]}", timeout="300ms")
-        assert await signed(destination) == ("retry", Sign.UNSEEN)
+        assert await signed(destination) == ("retry", FailureKind.UNSEEN)
 
 
 async def test_a_failure_of_tls_or_of_the_proxy_has_shown_no_event(make_receiver, build, tmp_path):
     server, plain = make_receiver(tls=Certificates(tmp_path).server()), make_receiver(403)
-    assert await signed(build("http", url=server.url)) == ("misconfigured", Sign.UNSEEN)
-    assert await signed(build("http", url=server.url, proxy=plain.url)) == ("misconfigured", Sign.UNSEEN)
+    assert await signed(build("http", url=server.url)) == ("misconfigured", FailureKind.UNSEEN)
+    assert await signed(build("http", url=server.url, proxy=plain.url)) == (
+        "misconfigured",
+        FailureKind.UNSEEN,
+    )
     (result,) = await send(build("http", url=plain.url.replace("http", "https")), aged())
-    assert result.sign == Sign.UNSEEN and "does not speak TLS" in result.advice
+    assert result.sign == FailureKind.UNSEEN and "does not speak TLS" in result.advice
 
 
 @pytest.mark.parametrize("kind", ["sentinel", "google_secops"])
 async def test_a_token_service_has_seen_no_event(kind, make_stand_in, build):
     stand_in = make_stand_in(kind)
     for stand_in.override in (lambda _: 400, lambda _: 500, reset, hang):
-        assert (await signed(build(stand_in, timeout="300ms")))[1] == Sign.UNSEEN
+        assert (await signed(build(stand_in, timeout="300ms")))[1] == FailureKind.UNSEEN
 
 
 async def test_a_file_that_cannot_be_written_blames_no_event(build, tmp_path):
-    assert await signed(build("file", path=tmp_path)) == ("misconfigured", Sign.UNSEEN)
+    assert await signed(build("file", path=tmp_path)) == ("misconfigured", FailureKind.UNSEEN)
 
 
 @pytest.mark.parametrize(
@@ -144,11 +147,11 @@ async def test_words_that_a_reply_quotes_from_an_event_decide_nothing(kind, word
     stand_in = make_stand_in(kind)
     after_the_token(stand_in, lambda _: as_item(words) if kind == "elasticsearch" else reply(400, words))
     destination = build(stand_in)
-    assert await signed(destination) == ("misconfigured", Sign.BUSY)
+    assert await signed(destination) == ("misconfigured", FailureKind.BUSY)
     for name in (words, words.replace(" ", "\n")):
         before = len(stand_in.requests)
         outcome, sign = await signed(destination, aged(author_name=name))
-        assert outcome in ("split", "rejected") and sign == Sign.NONE
+        assert outcome in ("split", "rejected") and sign == FailureKind.NONE
         assert len(stand_in.requests) == before + 1
 
 
@@ -188,16 +191,16 @@ async def test_a_refusal_that_may_hold_for_all_events_names_the_setting(
     stand_in = make_stand_in(kind)
     after_the_token(stand_in, lambda _: reply(status, text))
     (result,) = await send(build(stand_in), aged())
-    assert (result.outcome, result.sign) == (outcome, Sign.NONE) and advice in result.advice
+    assert (result.outcome, result.sign) == (outcome, FailureKind.NONE) and advice in result.advice
 
 
 async def test_otlp_tells_a_batch_that_is_partly_kept_from_one_that_is_refused_whole(make_stand_in, build):
     otlp, bad = make_stand_in("otlp"), aged(target_details=POISON)
     otlp.partly, destination = True, build(otlp)
     (result,) = set(await send(destination, aged(), aged(), bad))
-    assert (result.outcome, result.sign) == ("rejected", Sign.PARTLY_KEPT)
+    assert (result.outcome, result.sign) == ("rejected", FailureKind.PARTLY_KEPT)
     assert "kept the other 2, which a redrive repeats" in result.reason
-    assert await signed(destination, bad) == ("rejected", Sign.NONE)
+    assert await signed(destination, bad) == ("rejected", FailureKind.NONE)
 
 
 @pytest.mark.parametrize("chunks", [1, 2000], ids=["does not close", "does not read"])
@@ -205,7 +208,7 @@ async def test_a_syslog_receiver_that_is_too_slow_is_a_timeout(build, chunks):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         destination = build("syslog", url=f"tcp://127.0.0.1:{silent.getsockname()[1]}", timeout="300ms")
         (result,) = set(await send(destination, *[aged(details="x" * 7000)] * chunks))
-    assert (result.outcome, result.sign) == ("retry", Sign.TIMEOUT)
+    assert (result.outcome, result.sign) == ("retry", FailureKind.TIMEOUT)
 
 
 async def test_a_cancelled_syslog_send_drops_its_connection(build):

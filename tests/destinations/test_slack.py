@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from relay.config import ConfigError
-from relay.destinations.outcomes import Sign
+from relay.destinations.outcomes import FailureKind
 from relay.destinations.slack.cards import card_of
 from relay.destinations.slack.messages import compose
 from relay.events.catalog import listed_types
@@ -197,18 +197,18 @@ async def test_destinations_with_one_webhook_keep_a_second_apart_together(make_s
 @pytest.mark.parametrize(
     ("code", "body", "outcome", "sign", "advice"),
     [
-        (400, "invalid_token", "misconfigured", Sign.UNSEEN, "'url'"),
-        (400, '{"ok":false,"error":"invalid_token"}', "misconfigured", Sign.UNSEEN, "'url'"),
-        (400, "user_not_found", "misconfigured", Sign.UNSEEN, "'url'"),
-        (403, "action_prohibited", "misconfigured", Sign.UNSEEN, "admin"),
-        (404, "no_service", "misconfigured", Sign.UNSEEN, "'url'"),
-        (410, "channel_is_archived", "misconfigured", Sign.UNSEEN, "unarchive"),
-        (302, "", "misconfigured", Sign.UNSEEN, "'url'"),
-        (200, "", "misconfigured", Sign.UNSEEN, "address"),
-        (500, "rollup_error", "retry", Sign.UNSEEN, "keeps trying"),
-        (400, "invalid_blocks", "split", Sign.NONE, ""),
-        (400, "blocked: no_service", "split", Sign.NONE, ""),
-        (403, "blocked by a firewall", "misconfigured", Sign.NONE, ""),
+        (400, "invalid_token", "misconfigured", FailureKind.UNSEEN, "'url'"),
+        (400, '{"ok":false,"error":"invalid_token"}', "misconfigured", FailureKind.UNSEEN, "'url'"),
+        (400, "user_not_found", "misconfigured", FailureKind.UNSEEN, "'url'"),
+        (403, "action_prohibited", "misconfigured", FailureKind.UNSEEN, "admin"),
+        (404, "no_service", "misconfigured", FailureKind.UNSEEN, "'url'"),
+        (410, "channel_is_archived", "misconfigured", FailureKind.UNSEEN, "unarchive"),
+        (302, "", "misconfigured", FailureKind.UNSEEN, "'url'"),
+        (200, "", "misconfigured", FailureKind.UNSEEN, "address"),
+        (500, "rollup_error", "retry", FailureKind.UNSEEN, "keeps trying"),
+        (400, "invalid_blocks", "split", FailureKind.NONE, ""),
+        (400, "blocked: no_service", "split", FailureKind.NONE, ""),
+        (403, "blocked by a firewall", "misconfigured", FailureKind.NONE, ""),
     ],
 )
 async def test_only_a_refusal_of_the_text_counts_against_events(
@@ -223,7 +223,7 @@ async def test_only_a_refusal_of_the_text_counts_against_events(
 async def test_no_reply_does_not_divide_a_batch_into_many_messages(slack, build, way):
     slack.override = way
     (result,) = await send(build(slack, timeout="200ms"), aged())
-    assert (result.outcome, result.sign) == ("retry", Sign.UNSEEN) and slack.secret not in result.cause
+    assert (result.outcome, result.sign) == ("retry", FailureKind.UNSEEN) and slack.secret not in result.cause
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from relay.embedded import server as embedded
 from relay.process.load_config import load_config
 from relay.store import Store, StoreError
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from tests.harness.waiting import until
 
 
@@ -29,7 +29,7 @@ def with_store(relay, action):
 
 
 def state_of(relay):
-    return with_store(relay, read_state)
+    return with_store(relay, read_counters)
 
 
 def dead_letters(relay, destination):

@@ -6,13 +6,13 @@ import json
 from relay.config.load import Needs
 from relay.events.times import now_ms
 from relay.gitlab import ingest
-from relay.gitlab.dedup import Screen
+from relay.gitlab.dedup import SavedEventFilter
 from relay.process.load_config import load_config
 from relay.routing.router import Router
 from relay.spool import Spool
 from relay.store import Store
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.core.packs import Body
 from relay.store.gitlab import seen_events
 from relay.store.ledger import equations
@@ -49,10 +49,12 @@ class Stepwise:
             spool = Spool(store.config, ingress=False, worker=True)
             router = Router(store, spool)
             if screened:
-                router.screen = Screen(store, {name: one.api for name, one in store.config.sources.items()})
+                router.screen = SavedEventFilter(
+                    store, {name: one.api for name, one in store.config.sources.items()}
+                )
             router.shift.start()
             async with asyncio.timeout(20):
-                while (state := await read_state(store)).get("events", keys.INBOX):
+                while (state := await read_counters(store)).get("events", keys.INBOX):
                     await asyncio.sleep(0.01)
             await router.shift.close(0)
             await spool.close()

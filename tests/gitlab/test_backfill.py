@@ -181,7 +181,7 @@ def test_it_waits_as_a_429_says(make_stepwise, gitlab):
     ],
 )
 def test_any_header_about_the_rate_may_be_missing_and_times_are_gitlabs(status, headers, seconds):
-    paced = pace.Pace(10)
+    paced = pace.RateLimiter(10)
     paced.hear(status, headers | {"Date": "Sun, 09 Sep 2001 01:46:40 GMT"})
     assert paced.held_for == pytest.approx(seconds, abs=1)
 
@@ -194,7 +194,7 @@ async def test_it_keeps_to_its_own_rate_without_being_told(monkeypatch):
 
     monkeypatch.setattr(pace, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(pace, "asyncio", SimpleNamespace(sleep=sleep))
-    paced = pace.Pace(pace.GROUP_A_MINUTE)
+    paced = pace.RateLimiter(pace.GROUP_A_MINUTE)
     for _ in range(5259):
         await paced.turn()
     assert clock.now == 8 * 60

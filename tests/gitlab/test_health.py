@@ -7,7 +7,7 @@ from aiohttp import web
 
 from relay.events.times import now_ms, parse_ms
 from relay.gitlab import canary, client
-from relay.gitlab.watch import Finding
+from relay.gitlab.watch import CheckFinding
 from relay.process import last_good_config
 from relay.status import gitlab_health
 from relay.store.core import keys
@@ -98,7 +98,10 @@ def test_missed_events_are_counted_and_warn(steps, gitlab):
 
 
 def test_the_canary_counts_only_while_the_source_has_one(steps, gitlab, monkeypatch):
-    flights = [(Finding("canary", "ok", "It arrived."), 0.25), (Finding("canary", "failing", "Lost."), None)]
+    flights = [
+        (CheckFinding("canary", "ok", "It arrived."), 0.25),
+        (CheckFinding("canary", "failing", "Lost."), None),
+    ]
 
     async def fly(*_):
         return flights.pop(0)

@@ -6,8 +6,8 @@ from datetime import datetime, timedelta, timezone
 import pytest
 from msgspec.structs import replace
 
-from relay.gitlab.dedup import Screen
-from relay.routing.fan_out import Opened
+from relay.gitlab.dedup import SavedEventFilter
+from relay.routing.fan_out import DecodedEntry
 from relay.routing.rules import Rules
 from relay.store.core import keys
 from relay.store.gitlab import seen_events
@@ -91,8 +91,8 @@ def test_a_router_that_dies_after_its_claims_loses_and_repeats_nothing(make_step
 
     async def claim_and_die(store):
         entries, rules = await store.page(0, keys.INBOX, "-", "+", 10), Rules(store.config.routes)
-        screen = Screen(store, {"gitlab": store.config.sources["gitlab"].api})
-        await screen(0, [Opened(entries[n], rules, drop_repeats=True) for n in claimed])
+        screen = SavedEventFilter(store, {"gitlab": store.config.sources["gitlab"].api})
+        await screen(0, [DecodedEntry(entries[n], rules, drop_repeats=True) for n in claimed])
 
     steps.do(claim_and_die)
     assert steps.route().missed == 0

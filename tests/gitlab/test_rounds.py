@@ -22,7 +22,7 @@ def one_round(steps, job=None):
     """Returns the notices, by kind."""
 
     async def work(store):
-        source, shown = store.config.sources["gitlab"], report.Report(store, "gitlab")
+        source, shown = store.config.sources["gitlab"], report.CheckReporter(store, "gitlab")
         if job:
             async with client.Client("gitlab", source.api) as calls:
                 await jobs.Rounds(store, "gitlab", source, source.api, lambda: 0).once(job, calls)

@@ -8,8 +8,8 @@ from relay.events import Event
 from relay.events.decode import decode
 from relay.events.times import now_ms
 from relay.store.core import keys, packs, processes
-from relay.store.core.packs import DeadLetter, Verdict
-from relay.store.core.processes import Health, Report
+from relay.store.core.packs import DeadLetter, RoutingDecision
+from relay.store.core.processes import Health, ProcessReport
 from relay.store.core.receipts import Refs
 from relay.store.queues import steps
 
@@ -31,7 +31,10 @@ async def entries_of(store, lane, shard=0):
 
 
 async def route(store, events, to=(), skipped=(), history=True):
-    entries, verdict = packs.pack_events(events), Verdict(("everything",), (*to, *skipped), tuple(skipped))
+    entries, verdict = (
+        packs.pack_events(events),
+        RoutingDecision(("everything",), (*to, *skipped), tuple(skipped)),
+    )
     routed = steps.Routed(
         packs.with_verdicts(entries, [verdict] * len(events)) if history else [],
         dict.fromkeys(to, entries),
@@ -90,4 +93,4 @@ class Stage:
             "destinations": {name: Health() for name in self.relay.config["destinations"]},
             "config_error": None,
         }
-        self.do(lambda store: processes.publish(store, Report(name=name, **fields | changes)))
+        self.do(lambda store: processes.publish(store, ProcessReport(name=name, **fields | changes)))

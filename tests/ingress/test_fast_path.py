@@ -130,7 +130,7 @@ def test_a_connection_that_has_ended_frees_its_memory_without_a_collection(text,
     """Collections are rare in the relay, and `max_in_flight` does not count what waits for one."""
 
     def short_ways():
-        return sum(type(one) is fast_path.ShortWay for one in gc.get_objects())
+        return sum(type(one) is fast_path.FastPath for one in gc.get_objects())
 
     async def run():
         async with door(tls=tls) as it:

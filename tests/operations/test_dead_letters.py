@@ -7,7 +7,7 @@ from relay.operations.dead_letters import DeadLetters
 from relay.operations.throttle import Progress
 from relay.search.filters import Filter
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.queues import steps
 from tests.harness.commands import fates, in_background, lines, run, status
 from tests.harness.events import event, events, ids
@@ -71,7 +71,7 @@ def test_full_dead_letters_can_be_redriven_although_the_workers_then_take_nothin
             while await steps.dead_letters_full(store, 0, "siem"):
                 await asyncio.sleep(0.02)
         task.cancel()
-        return await read_state(store)
+        return await read_counters(store)
 
     state = stage.do(redrive_until_the_workers_can_go_on)
     assert state.get("events", keys.outbox("siem")) + state.get("events", keys.dead("siem")) == 1000
@@ -106,7 +106,7 @@ def test_only_a_removed_destination_can_lose_its_backlog_and_it_cannot_be_redriv
         "archive": 0,
         "siem": 3,
     }
-    state = stage.do(read_state)
+    state = stage.do(read_counters)
     assert (state.get("purged", "gone"), state.get("purged_ms", "gone") > 0) == (3, True)
 
 

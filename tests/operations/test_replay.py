@@ -8,7 +8,7 @@ from relay.operations.replay import Replay
 from relay.operations.throttle import SHARE, Progress
 from relay.search.filters import Filter
 from relay.store.core import keys
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from tests.harness.commands import run, wait_for
 from tests.harness.events import event, events, ids, read_ndjson
 
@@ -26,7 +26,7 @@ def replay_until_it_waits(stage):
         while not (progress.waiting or task.done()):
             await asyncio.sleep(0.02)
         task.cancel()
-        return progress, await read_state(store), store.budget.share(keys.outbox("siem"))
+        return progress, await read_counters(store), store.budget.share(keys.outbox("siem"))
 
     return stage.do(replay)
 

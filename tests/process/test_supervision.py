@@ -8,11 +8,11 @@ from relay import logs, secrets
 from relay.routing import fan_out
 from relay.routing.rules import Rules
 from relay.store.core import packs
-from relay.tasks import Crew
+from relay.tasks import Supervisor
 
 
 async def test_a_coroutine_that_raises_is_reported_and_restarted():
-    crew, starts, recovered = Crew(), [], asyncio.Event()
+    crew, starts, recovered = Supervisor(), [], asyncio.Event()
 
     async def job():
         starts.append(1)
@@ -38,7 +38,7 @@ def test_a_body_that_breaks_the_router_is_delivered_wrapped_and_costs_only_itsel
 
     monkeypatch.setattr(fan_out, step, failing)
     entry = packs.pack_bodies([packs.Body("gitlab", "type", 1, b'{"id":%d}' % n) for n in (1, 2, 3)])
-    first, wrapped, last = fan_out.Opened(entry, Rules([]), drop_repeats=True).events
+    first, wrapped, last = fan_out.DecodedEntry(entry, Rules([]), drop_repeats=True).events
     assert (first.id(), last.id()) == ("1", "3")
     assert wrapped.fields() == {
         "event_type": "type",

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from relay.destinations.elasticsearch.replies import DROPPED_BY_PIPELINE
-from relay.destinations.outcomes import DELIVERED, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind
 from relay.destinations.settings import JSON_FORMATS
 from tests.destinations.calls import probe, send
 from tests.destinations.test_elasticsearch import CLASHES
@@ -110,7 +110,7 @@ async def test_the_clusters_own_trouble_is_named_and_blames_no_event(opensearch,
     for call in calls:
         opensearch.call(*call)
     for result in await send(build("elasticsearch", **to(opensearch, index)), *events(2)):
-        assert (result.outcome, result.sign) == ("misconfigured", Sign.BUSY), result
+        assert (result.outcome, result.sign) == ("misconfigured", FailureKind.BUSY), result
         assert advice in result.advice, result
 
 
@@ -120,7 +120,7 @@ async def test_what_a_pipeline_drops_or_fails_does_not_pass_for_stored(opensearc
     destination = build("elasticsearch", **to(opensearch, "piped", url=f"{opensearch.url}?pipeline=picky"))
     dropped, kept, failed = await send(destination, event("drop"), event("keep"), event("fail"))
     assert (dropped, kept) == (DROPPED_BY_PIPELINE, DELIVERED)
-    assert (failed.outcome, failed.sign) == ("retry", Sign.NONE), failed
+    assert (failed.outcome, failed.sign) == ("retry", FailureKind.NONE), failed
     assert ids(opensearch.documents("piped")) == ["keep"]
 
 

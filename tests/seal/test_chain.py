@@ -15,7 +15,7 @@ from relay.seal.folder import Folder
 from relay.seal.storage import StorageError
 from relay.store import StoreError, seals
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.seals import SharedSeal
 from tests.destinations.calls import aged, outcomes, probe, send
 from tests.seal.chains import chain_of, check, configured, deliver, eventually, extend, notice
@@ -147,7 +147,7 @@ async def test_a_head_goes_to_no_destination_that_is_gone_or_full_and_reads_in_e
     found = digest.read((vault.path / vault.fill(1).seal()).read_bytes())
     await heads.announce(store, "vault", found, ("out", "gone", "out"))
     (entry,) = await store.page(0, keys.outbox("out"), "-", "+", 9)
-    assert (await read_state(store)).holding() == {"out"}
+    assert (await read_counters(store)).holding() == {"out"}
     for name in ("gitlab", "ocsf", "ecs", "audit_log", "cef", "leef"):
         assert found.head.sha256 in build("stdout", format=name).preview(*packs.open_events(entry)), name
     store.configure(replace(store.config, queue=replace(store.config.queue, max_memory=1)))

@@ -96,7 +96,7 @@ def test_without_a_history_receipts_last_for_a_send_and_then_go(make_stage, redi
     async def trim_after(store, seconds):
         with monkeypatch.context() as patch:
             patch.setattr(processes, "server_ms", AsyncMock(return_value=now_ms() + seconds * 1000))
-            await maintenance.Upkeep(store).once()
+            await maintenance.Maintenance(store).once()
 
     async def check(store):
         job = direct_send(store)

@@ -8,7 +8,7 @@ from relay.search.history import Search
 from relay.search.trace import trace
 from relay.store.core import keys, packs, receipts
 from relay.store.core.processes import SpoolLane
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.queues import history, locate, outbox, renames, steps
 from tests.harness.commands import lines, run
 from tests.harness.events import event, events
@@ -86,11 +86,11 @@ def test_a_receipt_of_the_first_release_has_no_time_and_takes_no_other(stage, re
 
     async def note(store, ref):
         move = store.move(0)
-        move.note("siem", [ref], Fate.DELIVERED)
+        move.note("siem", [ref], ReceiptStatus.DELIVERED)
         await move.commit()
 
     stage.do(lambda store: note(store, timed.ref))
-    ((name, data),) = receipts.encode("siem", [old.ref], Fate.DELIVERED)
+    ((name, data),) = receipts.encode("siem", [old.ref], ReceiptStatus.DELIVERED)
     redis_server.client.append(keys.Keys("relay").of(0, name), data)
     stage.route([event()], to=["siem"])
     assert outcome(stage, 70)["at"] and outcome(stage, 71)["at"] is None

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relay.config.schema import Spool as SpoolSettings
+from relay.config.schema import SpoolSettings as SpoolSettings
 from relay.spool import Spool, SpoolError, records
 from relay.store.core import keys
 from relay.store.core.packs import Entry

@@ -5,8 +5,8 @@ import time
 import pytest
 
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
-from relay.store.core.receipts import Fate
+from relay.store.core.counters import read_counters
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.ledger import recount
 from relay.store.queues import steps
 from tests.faults.ledger import spool_files
@@ -107,7 +107,9 @@ def test_a_long_stream_is_recounted_in_stretches_while_it_changes(stage, redis_s
             await move.commit()
         entries = await entries_of(store, OUTBOX)
         redis_server.client.xdel(NAMES.of(0, OUTBOX), entries[1500].id)
-        assert [doubt.lane for doubt in await recount.doubts(store, 0, await read_state(store))] == [OUTBOX]
+        assert [doubt.lane for doubt in await recount.doubts(store, 0, await read_counters(store))] == [
+            OUTBOX
+        ]
         stretches = 1
         while not await recount.count_on(store, 0, OUTBOX):
             both_sides = [entries[stretches], entries[-stretches]]
@@ -228,7 +230,7 @@ def test_a_renamed_destination_gets_the_backlog_from_redis_and_from_spools(
     async def bury(store):
         move = store.move(0)
         move.add(keys.dead("siem"), [packs.pack_dead_letter(letter)])
-        move.note("siem", [letter.event.ref], Fate.DEAD)
+        move.note("siem", [letter.event.ref], ReceiptStatus.DEAD)
         move.count("routed_to:siem", 1)
         await move.commit()
 

@@ -4,7 +4,7 @@ import pytest
 
 from relay.events.times import now_ms
 from relay.store.core import keys, processes
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.ledger import missed_periods, recount
 from tests.harness.commands import status
 from tests.harness.events import events
@@ -20,7 +20,7 @@ def skip(stage, received_ms):
 def miss(stage, received_ms):
     async def note(store):
         move = store.move(0)
-        missed_periods.note(move, missed_periods.Miss("siem", received_ms, received_ms))
+        missed_periods.note(move, missed_periods.MissedPeriod("siem", received_ms, received_ms))
         await move.commit()
 
     stage.route(events(2), received_ms=received_ms)
@@ -34,7 +34,7 @@ async def trim_one(store):
 
 
 async def recount_all(store):
-    for doubt in await recount.doubts(store, 0, await read_state(store)):
+    for doubt in await recount.doubts(store, 0, await read_counters(store)):
         await recount.count_on(store, 0, doubt.lane)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from relay.events.times import now_ms, parse_ms
 from relay.store.core import keys
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from tests.harness.commands import lines, wait_for
 from tests.harness.events import event
 from tests.harness.relay import to_http
@@ -38,4 +38,4 @@ def test_the_first_release_reads_extends_and_trims_receipts_that_have_times(
 
     old.configure(queue={"history": "0"})
     until(lambda: not redis_server.client.keys("*receipts*"))
-    assert Stage(new).do(read_state).get("bytes", keys.HISTORY) == 0
+    assert Stage(new).do(read_counters).get("bytes", keys.HISTORY) == 0

@@ -11,7 +11,7 @@ from relay.routing.router import Router
 from relay.spool import Spool
 from relay.store import StoreError
 from relay.store.core import keys, packs
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.ledger import match_counts
 from relay.store.queues import consumer_pool, steps
 from tests.harness.commands import run, status
@@ -34,7 +34,7 @@ def route(stage, items, *, shard=0, received_ms=None, done=lambda: True):
         router = Router(store, spool)
         router.shift.start()
         async with asyncio.timeout(20):
-            while (await read_state(store)).get("events", keys.INBOX) or not done():
+            while (await read_counters(store)).get("events", keys.INBOX) or not done():
                 await asyncio.sleep(0.01)
         await router.shift.close(0)
         await spool.close()

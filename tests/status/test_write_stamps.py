@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from relay.config.schema import Redis
-from relay.store.core.write_stamps import Witness
+from relay.store.core.write_stamps import WriteStamps
 from relay.store.ledger import data_loss
 from tests.harness.commands import run, status
 from tests.status.reading import NAMES
@@ -21,7 +21,7 @@ def make_witness(stage, tmp_path):
         return store.config.redis
 
     redis = stage.do(settings)
-    return lambda: Witness(tmp_path / "witness", redis)
+    return lambda: WriteStamps(tmp_path / "witness", redis)
 
 
 def check(stage, *witnesses):
@@ -65,7 +65,7 @@ def test_old_stamps_are_pruned_and_their_owner_raises_no_alarm(stage, make_witne
 
 
 async def test_the_last_save_makes_up_for_one_that_a_stop_has_cancelled(tmp_path):
-    witness, busy = Witness(tmp_path / "witness", Redis()), threading.Event()
+    witness, busy = WriteStamps(tmp_path / "witness", Redis()), threading.Event()
     loop = asyncio.get_running_loop()
     loop.set_default_executor(ThreadPoolExecutor(1))
     blocked = loop.run_in_executor(None, busy.wait, 30)
@@ -77,4 +77,4 @@ async def test_the_last_save_makes_up_for_one_that_a_stop_has_cancelled(tmp_path
     busy.set()
     await blocked
     await witness.save()
-    assert Witness(tmp_path / "witness", Redis()).of(0).confirmed == 42
+    assert WriteStamps(tmp_path / "witness", Redis()).of(0).confirmed == 42

@@ -7,7 +7,7 @@ import pytest
 from relay.config.schema import Redis
 from relay.store import Store, StoreError
 from relay.store.core import server_checks
-from relay.store.core.client import Link, Script
+from relay.store.core.client import RedisClient, Script
 from tests.faults.ledger import close_the_books
 from tests.faults.network import Address, fail_over_behind
 from tests.faults.sender import Sender
@@ -42,7 +42,7 @@ async def make_link():
     made = []
 
     def make(url, **settings):
-        made.append(Link(Redis(url=url, **settings)))
+        made.append(RedisClient(Redis(url=url, **settings)))
         return made[-1]
 
     yield make

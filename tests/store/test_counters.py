@@ -7,7 +7,7 @@ import pytest
 from relay.config.schema import Queue, Redis
 from relay.store import Store
 from relay.store.core import client
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from tests.store.conftest import config_with
 
 
@@ -16,7 +16,7 @@ async def store(monkeypatch):
     async def fake(_):
         return fakeredis.FakeAsyncRedis()
 
-    monkeypatch.setattr(client.Link, "_detect", fake)
+    monkeypatch.setattr(client.RedisClient, "_detect", fake)
     store = Store(config_with(redis=Redis(url="redis://127.0.0.1:1"), queue=Queue(shards=2)))
     yield store
     await store.close()
@@ -26,7 +26,7 @@ async def test_counts_add_up_over_the_shards_and_times_do_not(store):
     for shard, value in enumerate((5, 7)):
         for field in ("delivered:out", "last_ms:gitlab", "skipped_from_ms:out", "events:dead:old"):
             await store.link.call("HSET", store.keys.of(shard, "state"), field, value)
-    state = await read_state(store)
+    state = await read_counters(store)
     assert state.get("delivered", "out") == 12
     assert (state.get("skipped_from_ms", "out"), state.get("last_ms", "gitlab")) == (5, 7)
     assert state.holding() == {"old"}

@@ -14,7 +14,7 @@ def pack(received_ms=1_000_000):
 async def claim(store, fingerprints, entry=None, shard=0):
     await store.admit(shard, keys.INBOX, [entry or pack()])
     (stored,) = await store.page(shard, keys.INBOX, "-", "+", 1, backwards=True)
-    return dedup.Claim(shard, stored, packs.open_bodies(stored), fingerprints)
+    return dedup.EntryFingerprints(shard, stored, packs.open_bodies(stored), fingerprints)
 
 
 def prints(count):

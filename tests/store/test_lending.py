@@ -9,7 +9,7 @@ from relay.config.schema import Queue, Redis
 from relay.spool import shares
 from relay.store import Store
 from relay.store.core import keys
-from relay.store.core.counters import State, read_state
+from relay.store.core.counters import Counters, read_counters
 from relay.store.core.memory_budget import Budget
 from relay.store.core.packs import Entry
 from relay.store.core.transaction import FullError
@@ -42,7 +42,7 @@ async def fill(store, lane):
     with pytest.raises(FullError):
         for _ in range(1000):
             await store.admit(0, lane, [entry(100_000)])
-    return (await read_state(store)).get("bytes", lane)
+    return (await read_counters(store)).get("bytes", lane)
 
 
 async def test_an_outbox_borrows_nearly_all_and_a_lender_still_gets_its_share(store):
@@ -51,7 +51,7 @@ async def test_an_outbox_borrows_nearly_all_and_a_lender_still_gets_its_share(st
     assert 0.9 * share < await fill(store, LANES[1]) <= share
     for lane in LANES[2:]:
         await fill(store, lane)
-    assert (await read_state(store)).get("queued") <= store.budget.ceiling
+    assert (await read_counters(store)).get("queued") <= store.budget.ceiling
 
 
 async def test_an_outsized_pack_needs_a_step_of_its_own_and_enters_two_outboxes_at_most(store):
@@ -86,7 +86,7 @@ def test_a_spool_lane_that_lent_is_first_in_line_for_what_the_borrower_frees():
 
 
 def test_the_time_left_is_the_room_left_over_the_rate_of_all_backlogs():
-    budget, state = Budget(config()), State()
+    budget, state = Budget(config()), Counters()
     state.merge({b"queued": b"1000", b"bytes:outbox:d0": b"1000"})
     backlogs = {"d0": Backlog(0, 10), "d1": Backlog(0, 0), "d2": Backlog(9000, 10), "d3": Backlog(50, 1)}
     rooms = [dict.fromkeys(NAMES, 2000)] * 2

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from relay.events import Event
 from relay.store.core import packs, receipts
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 
 TIMES = st.integers(1, 2**45)
 EVENTS = st.builds(Event, st.integers(0, 2**64 - 1), st.text(), st.text(), TIMES, st.binary(), st.booleans())
@@ -20,7 +20,7 @@ def test_bodies_come_out_of_a_pack_as_they_went_in(bodies):
     assert packs.open_bodies(packs.pack_bodies(bodies)).bodies == bodies
 
 
-@given(st.lists(st.tuples(EVENTS, st.builds(packs.Verdict, NAMES, NAMES, NAMES)), min_size=1))
+@given(st.lists(st.tuples(EVENTS, st.builds(packs.RoutingDecision, NAMES, NAMES, NAMES)), min_size=1))
 def test_events_and_verdicts_come_out_of_a_pack_as_they_went_in(pairs):
     events, verdicts = map(list, zip(*pairs, strict=True))
     (entry,) = packs.with_verdicts(packs.pack_events(events), verdicts)
@@ -69,10 +69,10 @@ def test_a_pack_is_bounded_in_events_and_bytes(sizes, counts):
 
 @given(st.sets(st.integers(65_500, 65_600)))
 def test_receipts_name_exactly_the_events_that_were_settled(refs):
-    written = dict(receipts.encode("out", refs, Fate.DELIVERED))
+    written = dict(receipts.encode("out", refs, ReceiptStatus.DELIVERED))
     for ref in range(65_499, 65_602):
         fates = receipts.fates(written.get(receipts.key_name("out", ref), b""), ref)
-        assert fates == [Fate.DELIVERED] * (ref in refs)
+        assert fates == [ReceiptStatus.DELIVERED] * (ref in refs)
 
 
 def test_refs_do_not_repeat_when_a_run_ends():

@@ -27,7 +27,7 @@ SPOOLED_BODIES = base64.b64decode(
 def test_a_history_pack_opens():
     entry = packs.Entry(1, 0, 0, EVENTS, VERDICTS)
     assert packs.open_events(entry) == [EVENT]
-    assert packs.open_verdicts(entry) == [packs.Verdict(("all",), ("a", "b"), ("b",))]
+    assert packs.open_verdicts(entry) == [packs.RoutingDecision(("all",), ("a", "b"), ("b",))]
 
 
 def test_a_dead_letter_opens():
@@ -53,5 +53,5 @@ def test_keys_marks_and_receipts_are_the_same():
         fingerprints(["gitlab"], [(EVENT.type, LINE, json.loads(LINE), None)])[0].hex()
         == "7609dff0ea34bb1aa2986c302a6c9e27"
     )
-    written = list(receipts.encode("a", [EVENT.ref], receipts.Fate.DELIVERED))
+    written = list(receipts.encode("a", [EVENT.ref], receipts.ReceiptStatus.DELIVERED))
     assert written == [("receipts:a:1234567890ab", b"\x00\x01\x00\x01\x01")]

@@ -5,4 +5,4 @@ A doubt is a pair: the dotted name of a setting, such as `routes[0].match`, and 
 
 from typing import TypeAlias
 
-Doubt: TypeAlias = tuple[str, str]
+LintWarning: TypeAlias = tuple[str, str]

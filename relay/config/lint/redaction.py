@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from relay.config.field_names import MEANING_FIELDS, doubt_about
-from relay.config.lint import Doubt
+from relay.config.lint import LintWarning
 from relay.config.schema import Redact
 from relay.events.shapes import REPEATED
 
@@ -11,7 +11,7 @@ _COPIES = (*((name, f"details.{name}") for name in REPEATED), ("event_type", "de
 _COVERED_BY_PEOPLE = ("author_name", "ip_address")
 
 
-def doubts_about_redaction(where: str, redact: Redact, written: Collection[str]) -> Iterator[Doubt]:
+def doubts_about_redaction(where: str, redact: Redact, written: Collection[str]) -> Iterator[LintWarning]:
     """`where` names the `redact` section, and `written` all the settings that stand in the file."""
     lists = {"remove": redact.remove, "mask": redact.mask, "hash": redact.hash}
     paths = {path for named in lists.values() for path in named}

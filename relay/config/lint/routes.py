@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from relay.config.errors import did_you_mean
 from relay.config.field_names import MEANING_FIELDS, doubt_about, is_known, misspelling_of
-from relay.config.lint import Doubt
+from relay.config.lint import LintWarning
 from relay.config.lint.conditions import Vocabularies, doubt_about_choice
 from relay.config.schema import Condition, Config, Route
 from relay.events import Json, JsonObject
@@ -15,7 +15,9 @@ from relay.events.shapes import TEST_FIELD, is_log_line
 _WHEN_EMPTY = {"match": "the route takes every event", "unless": "it leaves nothing out"}
 
 
-def doubts_about_routes(config: Config, written: Collection[str], meanings: Vocabularies) -> Iterator[Doubt]:
+def doubts_about_routes(
+    config: Config, written: Collection[str], meanings: Vocabularies
+) -> Iterator[LintWarning]:
     """`written` names the settings that stand in the file. `meanings` has the words for `relay.` fields."""
     used = {name for route in config.routes for name in route.to}
     used.update(name for one in config.destinations.values() for name in one.feeds().values())
@@ -37,7 +39,7 @@ def doubts_about_routes(config: Config, written: Collection[str], meanings: Voca
 
 def _of_conditions(
     where: str, conditions: Mapping[str, Condition], vocabularies: Vocabularies
-) -> Iterator[Doubt]:
+) -> Iterator[LintWarning]:
     for path, condition in conditions.items():
         if cause := _of_a_field(path, condition):
             yield f"{where}.{path}", f"'{path}' {cause}"
@@ -71,7 +73,7 @@ def _excludes_itself(route: Route) -> bool:
     )
 
 
-def _of_a_test_event(where: str, event: JsonObject) -> Iterator[Doubt]:
+def _of_a_test_event(where: str, event: JsonObject) -> Iterator[LintWarning]:
     """Its values are free, since a test may be about an event that should match nothing."""
     for key, value in event.items():
         if cause := _of_a_test_field(key, value, flat=is_log_line(event)):

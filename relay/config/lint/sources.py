@@ -4,11 +4,11 @@ import ipaddress
 from collections.abc import Iterator
 from urllib.parse import urlsplit
 
-from relay.config.lint import Doubt
+from relay.config.lint import LintWarning
 from relay.config.schema import Source
 
 
-def doubts_about_source(where: str, source: Source) -> Iterator[Doubt]:
+def doubts_about_source(where: str, source: Source) -> Iterator[LintWarning]:
     if (api := source.api) is None:
         return
     url = urlsplit(api.url)

@@ -16,7 +16,7 @@ from relay.destinations.elasticsearch import aws as amazon
 from relay.destinations.elasticsearch.documents import Documents
 from relay.destinations.elasticsearch.replies import CAVEATS, classify_item, own_trouble
 from relay.destinations.http_client import MAX_REPLY_BYTES, LoginSettings, Reply, WebDestination, endpoint
-from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result
 from relay.destinations.settings import JSON_FORMATS, EventSize, require_extra
 from relay.destinations.signin.aws import AwsSigner
 from relay.events import Event
@@ -123,7 +123,7 @@ class ElasticsearchDestination(WebDestination[ElasticsearchSettings]):
         fields = reply.fields()
         if reply.status >= 400 and (advice := own_trouble(fields.get("error"), records)):
             outcome = Outcome.RETRY if reply.classify().outcome is Outcome.RETRY else Outcome.MISCONFIGURED
-            return reply.result(outcome, advice, sign=Sign.BUSY)
+            return reply.result(outcome, advice, sign=FailureKind.BUSY)
         items = fields.get("items")
         listed = items if type(items) is list else []
         result = reply.classify_from("Elasticsearch", genuine=len(listed) == len(records))

@@ -9,7 +9,7 @@ from yarl import URL
 from relay.config import Secret, Section, Text
 from relay.destinations.base import Record
 from relay.destinations.outcomes import Probe, Result
-from relay.destinations.quoted_text import said
+from relay.destinations.quoted_text import unquoted_matches
 from relay.destinations.replies import Reply
 from relay.destinations.signin.aws import ambient_region, check_login
 
@@ -76,7 +76,7 @@ def refusal(reply: Reply, records: Sequence[Record], *, serverless: bool) -> Res
     fields = reply.fields()
     message = str(fields.get("message") or fields.get("Message") or "")
     for pattern, advice in _ABOUT_THE_SIGNATURE:
-        if said(message, pattern, records):
+        if unquoted_matches(message, pattern, records):
             return reply.own_trouble(advice)
     if reply.status != 400 and ("not authorized" in message or type(fields.get("error")) is dict):
         return reply.own_trouble(_COLLECTION_RIGHTS if serverless else _DOMAIN_RIGHTS)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import msgspec
 
 from relay.destinations.base import Record
-from relay.destinations.outcomes import DELIVERED, Outcome, Result, Sign, is_passing
-from relay.destinations.quoted_text import said
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result, is_passing
+from relay.destinations.quoted_text import unquoted_matches
 from relay.events import Json
 
 IN_FAILURE_STORE = Result(
@@ -71,17 +71,17 @@ def classify_item(item: Json, record: Record) -> Result:
             error = rest.get("error")
         case _:
             advice, text = "check what answers at 'url'", msgspec.json.encode(item).decode()
-            return Result(Outcome.MISCONFIGURED, "an item has no status", advice, text, sign=Sign.BUSY)
+            return Result(Outcome.MISCONFIGURED, "an item has no status", advice, text, sign=FailureKind.BUSY)
     text = f"{error.get('type')}: {error.get('reason')}" if type(error) is dict else str(error)
     reason, advice = f"item status {status}", own_trouble(error, [record])
     if is_passing(status):
         if advice or status != 500:
-            return Result(Outcome.RETRY, reason, advice or _BUSY, text, sign=Sign.BUSY)
+            return Result(Outcome.RETRY, reason, advice or _BUSY, text, sign=FailureKind.BUSY)
         # As from a pipeline's `fail` processor, which refuses the same document for ever.
         return Result(Outcome.RETRY, reason, "check the index's ingest pipeline and the cluster's log", text)
     if status in (400, 413) and not advice:
         return Result(Outcome.REJECTED, reason, "check the index's mapping and its ingest pipeline", text)
-    return Result(Outcome.MISCONFIGURED, reason, advice or _CHECK_THE_INDEX, text, sign=Sign.BUSY)
+    return Result(Outcome.MISCONFIGURED, reason, advice or _CHECK_THE_INDEX, text, sign=FailureKind.BUSY)
 
 
 def own_trouble(error: Json, records: Sequence[Record]) -> str:
@@ -91,6 +91,6 @@ def own_trouble(error: Json, records: Sequence[Record]) -> str:
     kind, reason = str(error.get("type")), str(error.get("reason"))
     if kind in _VAGUE_TYPES:
         for pattern, advice in _REASONS:
-            if said(reason, pattern, records):
+            if unquoted_matches(reason, pattern, records):
                 return advice
     return _TYPES.get(kind) or (_BUSY if _BUSY_TYPES.search(kind) else "")

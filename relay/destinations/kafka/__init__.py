@@ -14,7 +14,7 @@ from relay.events import Event, Json, as_streamed
 from relay.events.shortening import clip
 
 if TYPE_CHECKING:
-    from relay.destinations.kafka.producer import Writer
+    from relay.destinations.kafka.producer import KafkaWriter
 
 _LONGEST_BYTES = 255
 """Of a key, and of the type in a header."""
@@ -27,7 +27,7 @@ class KafkaDestination(Destination[KafkaSettings]):
 
     def __init__(self, name: str, settings: KafkaSettings) -> None:
         super().__init__(name, settings)
-        self._idle: list[Writer] = []
+        self._idle: list[KafkaWriter] = []
         self._lock, self._closed = threading.Lock(), False
 
     def encode(self, event: Event) -> bytes:
@@ -57,12 +57,12 @@ class KafkaDestination(Destination[KafkaSettings]):
 
     def _write(self, records: Sequence[Record], abandoned: threading.Event) -> list[Result]:
         with import_lock.ONE_AT_A_TIME:
-            from relay.destinations.kafka.producer import Message, Writer
+            from relay.destinations.kafka.producer import KafkaMessage, KafkaWriter
 
-        messages = [Message(each.data, self._key(each.event), _headers(each.event)) for each in records]
+        messages = [KafkaMessage(each.data, self._key(each.event), _headers(each.event)) for each in records]
         with self._lock:
             writer = self._idle.pop() if self._idle else None
-        writer = writer or Writer(self.name, self.settings)
+        writer = writer or KafkaWriter(self.name, self.settings)
         try:
             return writer.write(messages, abandoned)
         finally:

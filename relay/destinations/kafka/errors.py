@@ -2,7 +2,7 @@
 
 A broker does not read a record, so nearly every failure is the cluster's or a setting's. One partition
 can fail while the others pass, which looks just like bad events. So these results carry a sign that
-clears the events, and a timeout is never `Sign.TIMEOUT`. Only INVALID_RECORD and its own size can count
+clears the events, and a timeout is never `FailureKind.TIMEOUT`. Only INVALID_RECORD and its own size can count
 against an event.
 """
 
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from relay.destinations.kafka.settings import KafkaSettings
-from relay.destinations.outcomes import Outcome, Result, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Result
 from relay.logs import log
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ _CONNECTION_FAULTS = (
 )
 
 
-def result_of(error: "KafkaError", sign: Sign = Sign.BUSY) -> Result:
+def result_of(error: "KafkaError", sign: FailureKind = FailureKind.BUSY) -> Result:
     name = error.name()
     if advice := _TO_FIX.get(name):
         return Result(Outcome.MISCONFIGURED, name.lstrip("_"), advice, error.str(), sign=sign)
@@ -81,12 +81,14 @@ def result_of(error: "KafkaError", sign: Sign = Sign.BUSY) -> Result:
 def too_large_alone(error: "KafkaError", size: int) -> Result:
     """Status shows no advice for a suspect or a dead letter, so the reply has the setting too."""
     reply = f"an event of {size:,} bytes is over the topic's limit; a lower 'max_event_bytes' shortens it"
-    return replace(result_of(error, Sign.NONE), reply=reply)
+    return replace(result_of(error, FailureKind.NONE), reply=reply)
 
 
 def cannot_start(error: "KafkaError") -> Result:
     advice = "check the files in 'tls'"
-    return Result(Outcome.MISCONFIGURED, "the client cannot start", advice, error.str(), sign=Sign.UNSEEN)
+    return Result(
+        Outcome.MISCONFIGURED, "the client cannot start", advice, error.str(), sign=FailureKind.UNSEEN
+    )
 
 
 class Complaints:
@@ -120,7 +122,7 @@ class Complaints:
         self._failures.clear()
         self._all_down = False
 
-    def result(self, sign: Sign) -> Result | None:
+    def result(self, sign: FailureKind) -> Result | None:
         """The failure that says most about what to fix, if there was any."""
         for pattern, reason, advice in _CONNECTION_FAULTS:
             for text in reversed(self._failures):

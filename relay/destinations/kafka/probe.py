@@ -18,7 +18,7 @@ from confluent_kafka.admin import (  # type: ignore[attr-defined]
 from relay.destinations.kafka import errors
 from relay.destinations.kafka.producer import find_topic, without_a_leader
 from relay.destinations.kafka.settings import ENVELOPE_BYTES, KafkaSettings
-from relay.destinations.outcomes import Probe, Sign
+from relay.destinations.outcomes import FailureKind, Probe
 
 _QUESTION_SECONDS = 5.0
 _POLL_SECONDS = 0.02
@@ -40,7 +40,7 @@ def probe(destination: str, settings: KafkaSettings) -> Probe:
     ends = {TopicPartition(name, number): latest for number in topic.partitions}
     offsets = _answers(client, client.list_offsets(ends, request_timeout=seconds), seconds)
     if any(each is None or each.offset < 0 for each in offsets):
-        if unreachable := complaints.result(Sign.UNSEEN):
+        if unreachable := complaints.result(FailureKind.UNSEEN):
             return Probe.failed(unreachable)
         return Probe("unknown", f"{name} exists, but not every partition's leader has answered")
 

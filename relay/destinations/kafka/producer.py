@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from relay.destinations.kafka import errors
 from relay.destinations.kafka.settings import KafkaSettings
-from relay.destinations.outcomes import DELIVERED, Outcome, Result, SendError, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result, SendError
 
 _POLL_SECONDS = 0.1
 _FIRST_LOOK_SECONDS = 0.25
@@ -21,7 +21,7 @@ _STALLED_SECONDS = 2.0
 _PURGED = ("_PURGE_QUEUE", "_PURGE_INFLIGHT")
 
 
-class Message(NamedTuple):
+class KafkaMessage(NamedTuple):
     value: bytes
     key: bytes | None
     headers: dict[str, str | bytes | None]
@@ -45,12 +45,12 @@ def find_topic(
             patience *= 2
             continue
         if (error := cluster.topics[settings.topic].error) is not None:
-            raise SendError(errors.result_of(error, Sign.UNSEEN))
+            raise SendError(errors.result_of(error, FailureKind.UNSEEN))
         return cluster
     silence = f"no reply from a broker within {settings.timeout:g}s"
     raise SendError(
-        complaints.result(Sign.UNSEEN)
-        or Result(Outcome.RETRY, silence, errors.CHECK_THE_BROKERS, sign=Sign.UNSEEN)
+        complaints.result(FailureKind.UNSEEN)
+        or Result(Outcome.RETRY, silence, errors.CHECK_THE_BROKERS, sign=FailureKind.UNSEEN)
     )
 
 
@@ -59,11 +59,11 @@ def without_a_leader(cluster: ClusterMetadata, topic: str) -> Result | None:
     if lacking := sorted(number for number, one in partitions.items() if one.leader not in cluster.brokers):
         advice = "bring back the brokers that hold them; the relay keeps trying"
         which = f"{', '.join(map(str, lacking))} of {topic}"
-        return Result(Outcome.RETRY, "partitions without a leader", advice, which, sign=Sign.BUSY)
+        return Result(Outcome.RETRY, "partitions without a leader", advice, which, sign=FailureKind.BUSY)
     return None
 
 
-class Writer:
+class KafkaWriter:
     """Kafka refuses a partition's records together, so two batches in one producer would share their faults.
 
     After a failure that is not about single records it is `spent`: a producer remembers errors, keeps
@@ -80,7 +80,7 @@ class Writer:
         except KafkaException as error:
             raise SendError(errors.cannot_start(error.args[0])) from None
 
-    def write(self, messages: Sequence[Message], abandoned: threading.Event) -> list[Result]:
+    def write(self, messages: Sequence[KafkaMessage], abandoned: threading.Event) -> list[Result]:
         """One result for each message. It is DELIVERED only if that message's own report says so."""
         self.spent, began = True, time.monotonic()
         deadline = began + self._settings.timeout
@@ -110,7 +110,7 @@ class Writer:
         for names in together:
             if len(refused := _named(reports, *names)) > 1:
                 for n, refusal in refused.items():
-                    results[n] = replace(errors.result_of(refusal, Sign.NONE), outcome=Outcome.SPLIT)
+                    results[n] = replace(errors.result_of(refusal, FailureKind.NONE), outcome=Outcome.SPLIT)
         self.spent = cause is not None or any(result.sign for result in results)
         if not self.spent:
             self._complaints.clear()
@@ -121,7 +121,7 @@ class Writer:
         self._collect()
         del self._producer
 
-    def _produce(self, message: Message, report: "partial[None]") -> None:
+    def _produce(self, message: KafkaMessage, report: "partial[None]") -> None:
         topic = self._settings.topic
         self._producer.produce(topic, message.value, message.key, headers=message.headers, on_delivery=report)
 
@@ -137,8 +137,8 @@ class Writer:
                 self._collect()
                 silence = f"no acknowledgement within {self._settings.timeout:g}s"
                 advice = "check the brokers, their replicas and this user's quota; the relay keeps trying"
-                timeout = Result(Outcome.RETRY, silence, advice, sign=Sign.BUSY)
-                return cause or self._complaints.result(Sign.BUSY) or timeout
+                timeout = Result(Outcome.RETRY, silence, advice, sign=FailureKind.BUSY)
+                return cause or self._complaints.result(FailureKind.BUSY) or timeout
             if len(reports) > known:
                 known, look_at = len(reports), now + self._patience
             elif now > look_at:
@@ -152,7 +152,7 @@ class Writer:
 
     def _obstacle(self, seconds: float) -> Result | None:
         topic = self._settings.topic
-        if broken := self._complaints.result(Sign.BUSY):
+        if broken := self._complaints.result(FailureKind.BUSY):
             return broken
         try:
             cluster = self._producer.list_topics(topic, timeout=seconds)
@@ -173,7 +173,7 @@ class Writer:
         return fatal
 
     def _results(
-        self, messages: Sequence[Message], reports: dict[int, KafkaError | None], cause: Result | None
+        self, messages: Sequence[KafkaMessage], reports: dict[int, KafkaError | None], cause: Result | None
     ) -> list[Result]:
         results = []
         for n, message in enumerate(messages):
@@ -190,7 +190,7 @@ class Writer:
                 elif error.name() == errors.INVALID and (message.key or not self._settings.key):
                     # Not SPLIT or REJECTED, with which a few events are presumed guilty when all fail.
                     # A compacted topic refuses just those without a key, which is not their fault.
-                    result = replace(result, sign=Sign.NONE)
+                    result = replace(result, sign=FailureKind.NONE)
             results.append(result)
         return results
 

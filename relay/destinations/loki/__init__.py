@@ -8,9 +8,9 @@ import msgspec
 from relay.config import PositiveDuration, Secret, SettingError, Text, Url
 from relay.destinations.base import Record
 from relay.destinations.http_client import LoginSettings, Reply, endpoint
-from relay.destinations.loki.times import Entry, Streams, refuses_times, take_refused
+from relay.destinations.loki.times import LokiEntry, Streams, refuses_times, take_refused
 from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result
-from relay.destinations.quoted_text import said
+from relay.destinations.quoted_text import unquoted_matches
 from relay.destinations.replies import probe_of_empty_request
 from relay.destinations.settings import EventSize
 from relay.destinations.time_window import MINUTE_MS, TimedDestination
@@ -118,7 +118,7 @@ class LokiDestination(TimedDestination[LokiSettings]):
             nanoseconds = time * 1_000_000 + (0 if self.is_distinct(event) else event.ref % 1_000_000)
             # It refuses what is an hour behind its stream, which cannot happen in a stream of one hour.
             hour = rfc3339(time)[:13] if time < late else ""
-            streams.setdefault((event.source, hour), []).append(Entry(nanoseconds, record))
+            streams.setdefault((event.source, hour), []).append(LokiEntry(nanoseconds, record))
         for entries in streams.values():
             entries.sort(key=lambda entry: (entry.nanoseconds, entry.record.data))
         return streams
@@ -127,7 +127,7 @@ class LokiDestination(TimedDestination[LokiSettings]):
         body = _encode({"streams": [self._stream(*key, entries) for key, entries in streams.items()]})
         return await self.post(self._url, body, self._headers)
 
-    def _stream(self, source: str, hour: str, entries: list[Entry]) -> JsonObject:
+    def _stream(self, source: str, hour: str, entries: list[LokiEntry]) -> JsonObject:
         return {
             "stream": {
                 **self.settings.labels,
@@ -139,11 +139,11 @@ class LokiDestination(TimedDestination[LokiSettings]):
 
 
 def _classify(reply: Reply, records: Sequence[Record]) -> Result:
-    if reply.status == _BLOCKED or said(reply.text, _ABOUT_A_BLOCK, records):
+    if reply.status == _BLOCKED or unquoted_matches(reply.text, _ABOUT_A_BLOCK, records):
         return reply.own_trouble("Loki blocks ingestion for this tenant: ask its operator")
     if refuses_times(reply, records):
         return reply.own_trouble("Loki refuses the current time: check both clocks")
-    if reply.status == 400 and said(reply.text, _ABOUT_LABELS, records):
+    if reply.status == 400 and unquoted_matches(reply.text, _ABOUT_LABELS, records):
         return reply.own_trouble("check 'labels'")
     if reply.status == 400 and "max entry size" in reply.text.lower():
         return reply.result(Outcome.SPLIT, "set 'max_event_bytes' to the server's max_line_size")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from relay.destinations.base import Record
-from relay.destinations.quoted_text import said
+from relay.destinations.quoted_text import unquoted_matches
 from relay.destinations.replies import Reply
 from relay.events.times import now_ms, parse_ms
 
@@ -19,18 +19,18 @@ _SUMMARY = re.compile(r"total ignored: (\d{1,9}) out of (\d{1,9})(?: for stream:
 _LABEL = re.compile(r'\b(relay_source|relay_hour)="([^"]*)"')
 
 
-class Entry(NamedTuple):
+class LokiEntry(NamedTuple):
     nanoseconds: int
     record: Record
 
 
-Streams = dict[tuple[str, str], list[Entry]]
+Streams = dict[tuple[str, str], list[LokiEntry]]
 """By the labels `relay_source` and `relay_hour`, which may be empty. The oldest entry is first."""
 
 
 def refuses_times(reply: Reply, records: Sequence[Record]) -> bool:
     return reply.status == 400 and any(
-        said(reply.text, each, records) for each in (_WITH_CUTOFF, _ABOUT_TIME)
+        unquoted_matches(reply.text, each, records) for each in (_WITH_CUTOFF, _ABOUT_TIME)
     )
 
 
@@ -38,24 +38,28 @@ def take_refused(text: str, streams: Streams, records: Sequence[Record]) -> list
     """Remove the refused entries from `streams`. Of a single stream, some are always taken."""
     taken: list[Record] = []
 
-    def take(entries: list[Entry], part: slice) -> None:
+    def take(entries: list[LokiEntry], part: slice) -> None:
         taken.extend(entry.record for entry in entries[part])
         del entries[part]
 
     # A cutoff for being behind is one stream's. Its complaints end in a summary that names the stream.
     start = 0
-    for summary in said(text, _SUMMARY, records):
+    for summary in unquoted_matches(text, _SUMMARY, records):
         complaints, start = text[start : summary.start()], summary.end()
         if entries := _named(summary[3], streams):
-            count = _count_older(entries, said(complaints, _BEHIND, records))
+            count = _count_older(entries, unquoted_matches(complaints, _BEHIND, records))
             if int(summary[2]) == len(entries):
                 count = min(count or len(entries), int(summary[1]))
             take(entries, slice(count))
     if not taken and (entries := _named(None, streams)):
-        take(entries, slice(_count_older(entries, said(text, _BEHIND, records))))
+        take(entries, slice(_count_older(entries, unquoted_matches(text, _BEHIND, records))))
 
     # The limits on age hold for the whole tenant.
-    too_old, too_new, now = said(text, _TOO_OLD, records), said(text, _TOO_NEW, records), now_ms()
+    too_old, too_new, now = (
+        unquoted_matches(text, _TOO_OLD, records),
+        unquoted_matches(text, _TOO_NEW, records),
+        now_ms(),
+    )
     for entries in streams.values():
         take(entries, slice(_count_older(entries, too_old)))
         if too_new:
@@ -66,7 +70,7 @@ def take_refused(text: str, streams: Streams, records: Sequence[Record]) -> list
     return taken
 
 
-def _named(labels: str | None, streams: Streams) -> list[Entry] | None:
+def _named(labels: str | None, streams: Streams) -> list[LokiEntry] | None:
     """The entries of the stream with these labels. A lone stream needs no name."""
     if len(streams) == 1:
         return next(iter(streams.values()))
@@ -74,7 +78,7 @@ def _named(labels: str | None, streams: Streams) -> list[Entry] | None:
     return streams.get((values.get("relay_source", ""), values.get("relay_hour", "")))
 
 
-def _count_older(entries: list[Entry], hints: list[re.Match[str]]) -> int:
+def _count_older(entries: list[LokiEntry], hints: list[re.Match[str]]) -> int:
     cutoffs = [time for hint in hints if (time := parse_ms(hint["cutoff"]))]
     if not cutoffs:
         return 0

@@ -12,7 +12,7 @@ from relay.config import Batch, PositiveDuration, Text, Url
 from relay.destinations.base import Record
 from relay.destinations.http_client import LoginSettings, Reply, endpoint
 from relay.destinations.otlp import protobuf
-from relay.destinations.outcomes import Outcome, Probe, Result, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Probe, Result
 from relay.destinations.replies import probe_of_empty_request
 from relay.destinations.settings import EventSize
 from relay.destinations.time_window import TimedDestination, stamped_array
@@ -127,7 +127,7 @@ class OtlpDestination(TimedDestination[OtlpSettings]):
             return Result(Outcome.REJECTED, reason, reply=message)
         reason += f" without saying which; it kept the other {count - rejected}, which a redrive repeats"
         advice = "mend the cause at the receiver, then redrive the dead letters"
-        return Result(Outcome.REJECTED, reason, advice, message, sign=Sign.PARTLY_KEPT)
+        return Result(Outcome.REJECTED, reason, advice, message, sign=FailureKind.PARTLY_KEPT)
 
 
 def _attributes(values: Mapping[str, str]) -> list[JsonObject]:

@@ -15,9 +15,9 @@ from msgspec.structs import replace
 from relay.config import SettingError
 from relay.config.schema import ClientTls
 from relay.config.values import HostPort
-from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result, SendError
 from relay.destinations.relp.frames import Frame, NotRelpError
-from relay.destinations.relp.session import Session
+from relay.destinations.relp.session import RelpSession
 from relay.destinations.syslog.transport import CHECK_THE_BACKENDS, TLS_ALERT
 from relay.destinations.tls import is_tls_fault, tls_failure
 
@@ -45,7 +45,7 @@ class RelpClient:
                 if not results:  # The break may have taken answers with it, so the engine has to search.
                     return failure
                 # A receiver reads in order, so the first message without an answer is the likely cause.
-                behind = replace(failure, sign=Sign.UNSEEN)
+                behind = replace(failure, sign=FailureKind.UNSEEN)
                 for position in range(len(messages)):
                     if position not in results:
                         results[position], failure = failure, behind
@@ -63,19 +63,19 @@ class RelpClient:
         return Probe("ok", f"{self._address}{software} opens a RELP session and takes syslog messages")
 
     @contextlib.asynccontextmanager
-    async def _session(self) -> AsyncIterator[tuple[Session, bytes]]:
+    async def _session(self) -> AsyncIterator[tuple[RelpSession, bytes]]:
         """An open session, and the receiver's offers."""
         reader, writer = await self._connect()
         try:
-            session = Session(reader, writer, self._timeout)
+            session = RelpSession(reader, writer, self._timeout)
             try:
                 answer = await session.open()
             except (OSError, NotRelpError) as error:
-                raise SendError(replace(self._not_opened(error), sign=Sign.UNSEEN)) from None
+                raise SendError(replace(self._not_opened(error), sign=FailureKind.UNSEEN)) from None
             if not (answer.is_ok and _TAKES_SYSLOG.search(answer.data)):
                 reason, reply = f"{self._address} refuses a RELP session for syslog", _text(answer.data)
                 advice = "check the receiver's log and its RELP input"
-                raise SendError(Result(Outcome.MISCONFIGURED, reason, advice, reply, sign=Sign.UNSEEN))
+                raise SendError(Result(Outcome.MISCONFIGURED, reason, advice, reply, sign=FailureKind.UNSEEN))
             yield session, answer.data
         finally:
             writer.transport.abort()
@@ -102,7 +102,7 @@ class RelpClient:
                 raise SendError(tls_failure(self._address, error)) from None
             step = "no TLS handshake with" if writer else "cannot connect to"
             reason = f"{step} {self._address}: {self._cause(error)}"
-            raise SendError(Result(Outcome.RETRY, reason, advice, sign=Sign.UNSEEN)) from None
+            raise SendError(Result(Outcome.RETRY, reason, advice, sign=FailureKind.UNSEEN)) from None
         return reader, writer
 
     def _not_opened(self, error: OSError | NotRelpError) -> Result:
@@ -127,7 +127,7 @@ class RelpClient:
         reason = f"no acknowledgement from {self._address}: {self._cause(error)}"
         if isinstance(error, TimeoutError):
             advice = "check that it is not overloaded, and that its queue is not full"
-            return Result(Outcome.RETRY, reason, advice, sign=Sign.TIMEOUT)
+            return Result(Outcome.RETRY, reason, advice, sign=FailureKind.TIMEOUT)
         return Result(Outcome.RETRY, reason, _CHECK_THE_LOG)
 
     def _refusal(self, answer: Frame) -> Result:

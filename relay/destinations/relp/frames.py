@@ -34,7 +34,7 @@ class Frame(NamedTuple):
         return b"%d %b %d %b\n" % (self.number, self.command, len(self.data), self.data)
 
 
-class Parser:
+class FrameParser:
     """Takes a stream in pieces of any size, and holds little more than one frame of it."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from itertools import islice
 
 from relay import __version__
-from relay.destinations.relp.frames import Frame, NotRelpError, Parser
+from relay.destinations.relp.frames import Frame, FrameParser, NotRelpError
 
 WINDOW = 128
 """Messages that may be unanswered at once, as in rsyslog's own client. A break repeats no more than these."""
@@ -16,11 +16,11 @@ _CLOSE_SECONDS = 1.0
 _READ_BYTES = 64 * 1024
 
 
-class Session:
+class RelpSession:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, timeout: float) -> None:
         """`timeout` is the wait for the next answer, so a slow receiver gets nothing twice."""
         self._reader, self._writer, self._timeout = reader, writer, timeout
-        self._parser, self._number = Parser(), 0
+        self._parser, self._number = FrameParser(), 0
 
     async def open(self) -> Frame:
         """Return the receiver's answer, which lists its own offers."""

@@ -16,7 +16,7 @@ from relay.config import Batch, Count, PositiveDuration, Secret, SettingError, T
 from relay.destinations.base import Record
 from relay.destinations.http_client import Reply, WebDestination, WebSettings, endpoint
 from relay.destinations.objects import MOST_OBJECT_BYTES, Object, Sealing, objects_of
-from relay.destinations.outcomes import DELIVERED, Outcome, Probe, Result, SendError, Sign
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result, SendError
 from relay.destinations.s3.bucket import Bucket, content_md5
 from relay.destinations.s3.replies import (
     NOT_IMPLEMENTED,
@@ -134,9 +134,9 @@ class S3Destination(WebDestination[S3Settings]):
             result = await self._put_all(records)
         except SendError as error:
             result = error.result
-        if result.outcome in (Outcome.DELIVERED, Outcome.SPLIT) or result.sign is Sign.TIMEOUT:
+        if result.outcome in (Outcome.DELIVERED, Outcome.SPLIT) or result.sign is FailureKind.TIMEOUT:
             return result
-        return replace(result, sign=Sign.UNSEEN)  # A store does not read the events.
+        return replace(result, sign=FailureKind.UNSEEN)  # A store does not read the events.
 
     async def _put_all(self, records: Sequence[Record]) -> Result:
         objects = await in_own_thread(lambda: objects_of(records, sealed=self.settings.seal is not None))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from relay.destinations import outcomes
-from relay.destinations.outcomes import Outcome, Result, SendError, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Result, SendError
 from relay.destinations.threads import in_own_thread
 from relay.logs import describe
 
@@ -49,7 +49,7 @@ class SharedCall(Generic[T]):
 def failure(reason: str, advice: str, reply: str = "", *, passing: bool = False) -> SendError:
     """`passing` if it may mend itself, as an outage of the token service does."""
     outcome = Outcome.RETRY if passing else Outcome.MISCONFIGURED
-    return SendError(Result(outcome, reason, advice, reply, sign=Sign.UNSEEN))
+    return SendError(Result(outcome, reason, advice, reply, sign=FailureKind.UNSEEN))
 
 
 def is_passing(status: int) -> bool:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from relay import secrets
 from relay.destinations.http_client import Reply, WebDestination
-from relay.destinations.outcomes import Outcome, SendError, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, SendError
 from relay.logs import log
 
 _RENEW_EARLY_SECONDS = 300
@@ -60,7 +60,7 @@ class Renewed(Generic[T]):
             except SendError as error:
                 self._failure = error
         assert self._failure is not None
-        raise SendError(replace(self._failure.result, sign=Sign.UNSEEN))
+        raise SendError(replace(self._failure.result, sign=FailureKind.UNSEEN))
 
     async def _renew_early(self) -> None:
         """The token is still valid, so a token service that fails or hangs must not stop the sending."""

@@ -15,8 +15,8 @@ from yarl import URL
 from relay.config import Batch, Count, SecretUrl, SettingError
 from relay.destinations.base import Record, as_text
 from relay.destinations.http_client import Reply, WebDestination, WebSettings
-from relay.destinations.outcomes import Outcome, Probe, Result, SendError, Sign
-from relay.destinations.quoted_text import said
+from relay.destinations.outcomes import FailureKind, Outcome, Probe, Result, SendError
+from relay.destinations.quoted_text import unquoted_matches
 from relay.destinations.replies import probe_of_empty_request
 from relay.destinations.slack.cards import Card, card_of
 from relay.destinations.slack.messages import compose
@@ -129,10 +129,14 @@ class SlackDestination(WebDestination[SlackSettings]):
 
 def _classify(reply: Reply, records: Sequence[Record]) -> Result:
     word = reply.text.strip()
-    if word not in _ADVICE and reply.status >= 400 and (found := said(word, _OWN_TROUBLE, records)):
+    if (
+        word not in _ADVICE
+        and reply.status >= 400
+        and (found := unquoted_matches(word, _OWN_TROUBLE, records))
+    ):
         word = found[0][0]
     if advice := _ADVICE.get(word):
-        return reply.result(Outcome.MISCONFIGURED, advice, sign=Sign.UNSEEN)
+        return reply.result(Outcome.MISCONFIGURED, advice, sign=FailureKind.UNSEEN)
     result = reply.classify_from("Slack", genuine=word == "ok")
     # A 403 in other words than Slack's may be a firewall's answer to the text of one event.
     if result.outcome in (Outcome.DELIVERED, Outcome.SPLIT) or reply.status == 403:
@@ -144,4 +148,4 @@ def _classify(reply: Reply, records: Sequence[Record]) -> Result:
 
 def _not_about_events(result: Result) -> Result:
     """With any other sign the engine would divide the batch, and each part would be a message later."""
-    return replace(result, sign=Sign.UNSEEN)
+    return replace(result, sign=FailureKind.UNSEEN)

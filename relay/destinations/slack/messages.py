@@ -19,22 +19,22 @@ _HEADER, _SECTION, _NOTES, _OTHERS, _NOTIFICATION = 150, 2900, 200, 1000, 300
 _encode = msgspec.json.encode
 
 
-class Message(NamedTuple):
+class SlackMessage(NamedTuple):
     body: bytes
     shown: set[int]
     """The positions of the events that it describes one by one. It only counts the others."""
 
 
-def compose(cards: Sequence[Card], notes: Sequence[str]) -> Message:
+def compose(cards: Sequence[Card], notes: Sequence[str]) -> SlackMessage:
     """`notes` are the operator's own, and end the message."""
     ending = [_context(plain(" · ".join(notes), _NOTES))] if notes else []
     if len(cards) <= _IN_FULL:
         in_order = sorted(cards, key=lambda card: card.time_ms)
         blocks = [block for card in in_order for block in _in_full(card)] + ending
         if len(cards) == 1 or _size(blocks) <= _BLOCKS_BYTES:
-            return Message(_body(cards, blocks), set(range(len(cards))))
+            return SlackMessage(_body(cards, blocks), set(range(len(cards))))
     blocks, shown = _summary(cards)
-    return Message(_body(cards, blocks + ending), shown)
+    return SlackMessage(_body(cards, blocks + ending), shown)
 
 
 def _in_full(card: Card) -> list[JsonObject]:

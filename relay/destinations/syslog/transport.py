@@ -20,7 +20,7 @@ from typing import TypeVar
 from relay.config import SettingError
 from relay.config.schema import ClientTls
 from relay.config.values import HostPort
-from relay.destinations.outcomes import Outcome, Result, SendError, Sign
+from relay.destinations.outcomes import FailureKind, Outcome, Result, SendError
 from relay.destinations.threads import in_own_thread
 from relay.destinations.tls import is_tls_fault, tls_failure
 
@@ -87,7 +87,7 @@ class Transport:
                     advice = (
                         f"{CHECK_THE_BACKENDS}; if the receiver itself does so, set 'wait_for_close: false'"
                     )
-                    raise SendError(Result(Outcome.RETRY, reason, advice, sign=Sign.UNSEEN))
+                    raise SendError(Result(Outcome.RETRY, reason, advice, sign=FailureKind.UNSEEN))
         finally:
             if witness:
                 witness.cancel()
@@ -122,13 +122,13 @@ class Transport:
     def _failure(self, error: OSError, sending: bool) -> Result:
         if is_tls_fault(error):
             return tls_failure(self._address, error, in_handshake=not sending)
-        sign = Sign.TIMEOUT if isinstance(error, TimeoutError) else Sign.NONE
+        sign = FailureKind.TIMEOUT if isinstance(error, TimeoutError) else FailureKind.NONE
         reason = f"cannot send to {self._address}: {error.strerror or error}"
         advice = "check that it is up and reachable; the relay keeps trying"
         if sending and isinstance(error, ConnectionError):
             scheme = "" if self._tls else ", and whether the port wants tls://"
             advice = f"check the receiver's log and 'framing'{scheme}; {CHECK_THE_BACKENDS}"
-        return Result(Outcome.RETRY, reason, advice, sign=sign if sending else Sign.UNSEEN)
+        return Result(Outcome.RETRY, reason, advice, sign=sign if sending else FailureKind.UNSEEN)
 
     async def _witness(self) -> float:
         await asyncio.sleep(_LATE_CLOSE_SECONDS)
@@ -160,7 +160,7 @@ class Transport:
             elif not _close_in_order(connection, self._timeout):
                 reason = f"{self._address} did not close the connection within {self._timeout:g}s"
                 advice = "check that it is reading; if it never closes, set 'wait_for_close: false'"
-                raise SendError(Result(Outcome.RETRY, reason, advice, sign=Sign.TIMEOUT))
+                raise SendError(Result(Outcome.RETRY, reason, advice, sign=FailureKind.TIMEOUT))
             return time.monotonic() - start
 
     def _hold(self, attempt: _Attempt, greeting: bytes, seconds: float) -> float:
@@ -221,6 +221,6 @@ def _closes_within(connection: socket.socket, seconds: float) -> bool:
                 return True
             if answer.startswith(TLS_ALERT):
                 reason = "the receiver answers in TLS"
-                raise SendError(Result(Outcome.MISCONFIGURED, reason, USE_TLS, sign=Sign.UNSEEN))
+                raise SendError(Result(Outcome.MISCONFIGURED, reason, USE_TLS, sign=FailureKind.UNSEEN))
             seconds = deadline - time.monotonic()
     return False

@@ -17,7 +17,7 @@ from redis.backoff import ConstantBackoff, NoBackoff
 
 from relay.config import schema
 from relay.secrets import scrub
-from relay.store.core.idle_timeout import PATIENCE, SILENCE_SECONDS, Connections, Patience
+from relay.store.core.idle_timeout import PATIENCE, SILENCE_SECONDS, CallTimeout, Connections
 
 BLOCK_SECONDS = 2.0
 """The longest blocking read. It stays below the timeout, which is what notices a frozen server."""
@@ -64,7 +64,7 @@ def lua(name: str) -> str:
     return files(__package__).joinpath(f"{name}.lua").read_text("utf-8")
 
 
-class Link:
+class RedisClient:
     def __init__(self, settings: schema.Redis, socket_path: str | None = None) -> None:
         self._settings = settings
         self._options = _options(settings, socket_path)
@@ -127,7 +127,7 @@ class Link:
         cancels = task.cancelling()
         seconds = _CLUSTER_TIMEOUT_SECONDS if self.clustered else SILENCE_SECONDS
         timeout = asyncio.timeout(seconds)
-        patience = PATIENCE.set(Patience(timeout, seconds, seconds_a_byte))
+        patience = PATIENCE.set(CallTimeout(timeout, seconds, seconds_a_byte))
         try:
             async with timeout:
                 return await action(self._client or await self._connect())

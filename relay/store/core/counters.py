@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from relay.store.core.store import Store
 
 
-class State:
+class Counters:
     """The counters of some shards, added up. A field that ends in `_ms` is a time, not a count."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class State:
         return {name for kind, _, name in parts if kind in kinds and name}
 
     @classmethod
-    def sum(cls, states: Iterable["State"]) -> "State":
+    def sum(cls, states: Iterable["Counters"]) -> "Counters":
         total = cls()
         for state in states:
             total.add(state._fields)
@@ -49,13 +49,13 @@ class State:
         }
 
 
-async def read_state(store: Store, shard: int | None = None) -> State:
+async def read_counters(store: Store, shard: int | None = None) -> Counters:
     """The counters of one shard, or of all."""
-    state = State()
+    state = Counters()
     for each in store.shards if shard is None else [shard]:
         state.merge(await store.link.call("HGETALL", store.keys.of(each, "state")))
     return state
 
 
-async def read_shards(store: Store) -> list[State]:
-    return [await read_state(store, shard) for shard in store.shards]
+async def read_shards(store: Store) -> list[Counters]:
+    return [await read_counters(store, shard) for shard in store.shards]

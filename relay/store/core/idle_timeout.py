@@ -23,7 +23,7 @@ _PROXY_BYTES_A_SECOND = 2_000_000
 """A proxy may take a command faster than it passes it on, and that progress cannot be seen."""
 
 
-class Patience(NamedTuple):
+class CallTimeout(NamedTuple):
     """What the connections need to know about the call that they serve."""
 
     timeout: asyncio.Timeout
@@ -33,7 +33,7 @@ class Patience(NamedTuple):
     """How long the server may be silent over each byte that it was sent."""
 
 
-PATIENCE: ContextVar[Patience | None] = ContextVar("patience", default=None)
+PATIENCE: ContextVar[CallTimeout | None] = ContextVar("patience", default=None)
 
 
 class _Watched(AbstractConnection):
@@ -41,7 +41,7 @@ class _Watched(AbstractConnection):
 
     everyone: ClassVar[weakref.WeakSet["_Watched"]]
     _timer: asyncio.TimerHandle | None = None
-    _patience: Patience | None = None
+    _patience: CallTimeout | None = None
     _silent = False
     _received = _sending = 0
     _moved = (0, 0)

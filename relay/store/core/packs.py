@@ -50,7 +50,7 @@ class Bodies(msgspec.Struct, array_like=True, gc=False):
     bodies: list[Body]
 
 
-class Verdict(msgspec.Struct, array_like=True, frozen=True, cache_hash=True, gc=False):
+class RoutingDecision(msgspec.Struct, array_like=True, frozen=True, cache_hash=True, gc=False):
     """What the router decided for an event."""
 
     routes: tuple[str, ...] = ()
@@ -112,7 +112,7 @@ _codec = _Codec()
 _version = bytes([PACK_VERSION])
 _BODIES = msgspec.msgpack.Decoder(Bodies)
 _EVENTS = msgspec.msgpack.Decoder(list[Event])
-_VERDICTS = msgspec.msgpack.Decoder(tuple[list[Verdict], list[int]])
+_VERDICTS = msgspec.msgpack.Decoder(tuple[list[RoutingDecision], list[int]])
 _DEAD_LETTER = msgspec.msgpack.Decoder(DeadLetter)
 
 
@@ -131,7 +131,7 @@ def pack_value(content: object) -> bytes:
     return _entry(content, 0, 0).pack
 
 
-def inflate(pack: bytes) -> bytes:
+def decompress(pack: bytes) -> bytes:
     """The pack's MessagePack. Each event's line stands in it unchanged, so it can be searched as bytes."""
     if pack[:1] != _version:
         raise PackError(f"pack version {pack[:1].hex() or 'missing'} is not known to this release")
@@ -153,7 +153,7 @@ def pack_bodies(bodies: list[Body]) -> Entry:
 
 
 def open_bodies(entry: Entry) -> Bodies:
-    return _read(_BODIES, inflate(entry.pack))
+    return _read(_BODIES, decompress(entry.pack))
 
 
 def cut(sizes: Sequence[int], most_items: int, most_bytes: int) -> Iterator[slice]:
@@ -181,7 +181,7 @@ def pack_events(events: Sequence[Event], queued_ms: int | None = None) -> list[E
     return [_entry(part, len(part), queued_ms or min([e.received_ms for e in part])) for part in parts]
 
 
-def herald(entry: Entry) -> Entry:
+def placeholder_entry(entry: Entry) -> Entry:
     """An empty pack to go ahead of a heavy one. A blocked read gets the next entry whole, however large."""
     return _entry([], 0, entry.oldest_ms)
 
@@ -192,10 +192,10 @@ def read_events(plain: bytes) -> list[Event]:
 
 
 def open_events(entry: Entry) -> list[Event]:
-    return read_events(inflate(entry.pack))
+    return read_events(decompress(entry.pack))
 
 
-def with_verdicts(entries: Sequence[Entry], verdicts: Sequence[Verdict]) -> list[Entry]:
+def with_verdicts(entries: Sequence[Entry], verdicts: Sequence[RoutingDecision]) -> list[Entry]:
     """History entries that share the packs of `entries`. There is one verdict for each event."""
     result, start = [], 0
     for entry in entries:
@@ -211,8 +211,8 @@ def with_verdicts(entries: Sequence[Entry], verdicts: Sequence[Verdict]) -> list
     return result
 
 
-def open_verdicts(entry: Entry) -> list[Verdict]:
-    table, indexes = _read(_VERDICTS, inflate(entry.verdicts))
+def open_verdicts(entry: Entry) -> list[RoutingDecision]:
+    table, indexes = _read(_VERDICTS, decompress(entry.verdicts))
     return [table[index] for index in indexes]
 
 
@@ -221,4 +221,4 @@ def pack_dead_letter(letter: DeadLetter) -> Entry:
 
 
 def open_dead_letter(entry: Entry) -> DeadLetter:
-    return _read(_DEAD_LETTER, inflate(entry.pack))
+    return _read(_DEAD_LETTER, decompress(entry.pack))

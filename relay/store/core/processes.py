@@ -48,7 +48,7 @@ class Routing(msgspec.Struct, frozen=True):
     """The earliest receipt among the events that they have routed, or else `since_ms`."""
 
 
-class Report(msgspec.Struct):
+class ProcessReport(msgspec.Struct):
     """A process's heartbeat. That of a stopped process stays for as long as its spool holds events."""
 
     name: str
@@ -88,7 +88,7 @@ async def write(store: Store, key: str, command: str, *arguments: str | bytes | 
     return await store.link.write(command, store.keys.meta(key), *arguments)
 
 
-async def publish(store: Store, report: Report) -> None:
+async def publish(store: Store, report: ProcessReport) -> None:
     await write(store, "processes", "HSET", report.name, msgspec.json.encode(report))
 
 
@@ -108,10 +108,10 @@ async def server_ms(store: Store) -> int:
     return int(await store.link.run(_TIME, [store.keys.meta("processes")], []))
 
 
-async def reports(store: Store) -> list[Report]:
+async def reports(store: Store) -> list[ProcessReport]:
     """Each `seen_ms` is by this host's clock. One wrong clock makes no live process look gone."""
     server_now, raw = await store.link.run(_REPORTS, [store.keys.meta("processes")], [])
-    found, now = [msgspec.json.decode(value, type=Report) for value in raw], now_ms()
+    found, now = [msgspec.json.decode(value, type=ProcessReport) for value in raw], now_ms()
     for report in found:
         stamped = bool(report.server_ms)
         report.server_ms = report.server_ms or report.seen_ms

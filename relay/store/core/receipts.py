@@ -30,7 +30,7 @@ _TIME = struct.Struct(">HHBHHB")
 _HIGH, _LOW = 0x8000, 0x7FFF
 
 
-class Fate(IntEnum):
+class ReceiptStatus(IntEnum):
     DELIVERED = 1
     DEAD = 2
     WAITING = 3
@@ -39,7 +39,7 @@ class Fate(IntEnum):
 
 
 class Receipt(NamedTuple):
-    fate: Fate
+    fate: ReceiptStatus
     at_ms: int | None
     """None if a release without times wrote it."""
 
@@ -68,7 +68,7 @@ def key_name(destination: str, ref: int) -> str:
 
 
 def encode(
-    destination: str, refs: Iterable[int], fate: Fate, at_ms: int | None = None
+    destination: str, refs: Iterable[int], fate: ReceiptStatus, at_ms: int | None = None
 ) -> Iterator[tuple[str, bytes]]:
     """The key and the bytes to append, for each run among `refs`."""
     ordered = sorted(set(refs))
@@ -108,7 +108,7 @@ def read(data: bytes, refs: Sequence[int]) -> dict[int, list[Receipt]]:
         if first <= last:
             if last >= numbers[0] and first <= numbers[-1]:
                 for number in numbers[bisect.bisect_left(numbers, first) : bisect.bisect(numbers, last)]:
-                    receipt = Receipt(Fate(kind), at_ms if covered > 0 else None)
+                    receipt = Receipt(ReceiptStatus(kind), at_ms if covered > 0 else None)
                     found.setdefault(by_number[number], []).append(receipt)
             covered -= 1
         elif kind == 0:
@@ -118,6 +118,6 @@ def read(data: bytes, refs: Sequence[int]) -> dict[int, list[Receipt]]:
     return found
 
 
-def fates(data: bytes, ref: int) -> list[Fate]:
+def fates(data: bytes, ref: int) -> list[ReceiptStatus]:
     """Everything that one receipt string says about an event, oldest first."""
     return [receipt.fate for receipt in read(data, [ref]).get(ref, [])]

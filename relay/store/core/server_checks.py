@@ -18,7 +18,7 @@ _NO_WAIT = (
 )
 
 
-class Memory(NamedTuple):
+class MemoryInfo(NamedTuple):
     used: int
     limit: int
     """0 without a `maxmemory`."""
@@ -50,10 +50,10 @@ async def _info(store: Store, shard: int, *sections: str) -> dict[str, Any]:
     return dict(await _ask(store, shard, "INFO", *sections) or {})
 
 
-async def memory(store: Store, shard: int) -> Memory:
+async def memory(store: Store, shard: int) -> MemoryInfo:
     """Of the server that holds `shard`. Zeros where INFO is forbidden."""
     info = await _info(store, shard, "memory")
-    return Memory(
+    return MemoryInfo(
         info.get("used_memory", 0) - info.get("mem_not_counted_for_evict", 0), info.get("maxmemory", 0)
     )
 

@@ -4,12 +4,12 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 
 from relay.config import Config
 from relay.store.core import keys
-from relay.store.core.client import Link
+from relay.store.core.client import RedisClient
 from relay.store.core.keys import Keys
 from relay.store.core.memory_budget import Budget
 from relay.store.core.packs import Entry
-from relay.store.core.transaction import Move
-from relay.store.core.write_stamps import Witness
+from relay.store.core.transaction import Transaction
+from relay.store.core.write_stamps import WriteStamps
 
 _PAGE_BYTES = 2 * 1024 * 1024
 _PAGE_ENTRIES = 1000
@@ -18,10 +18,10 @@ _PAGE_ENTRIES = 1000
 class Store:
     def __init__(self, config: Config, socket_path: str | None = None) -> None:
         """`socket_path` is the embedded server's."""
-        self.link = Link(config.redis, socket_path)
+        self.link = RedisClient(config.redis, socket_path)
         self.keys = Keys(config.redis.prefix)
         self.budget = Budget(config)
-        self.witness: Witness | None = None
+        self.witness: WriteStamps | None = None
         """Set in a process that serves; a command has none."""
         self._announced = 1
 
@@ -47,8 +47,8 @@ class Store:
         self.budget.shards = max(self.budget.shards, announced)
         return self.shards
 
-    def move(self, shard: int) -> Move:
-        return Move(self.link, self.keys, self.budget, shard, self.witness)
+    def move(self, shard: int) -> Transaction:
+        return Transaction(self.link, self.keys, self.budget, shard, self.witness)
 
     async def admit(self, shard: int, lane: str, entries: Sequence[Entry]) -> None:
         """Append entries that are new to Redis, within the lane's share. Raises FullError, StoreError."""

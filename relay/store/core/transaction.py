@@ -7,10 +7,10 @@ import msgspec
 
 from relay.events.times import now_ms
 from relay.store.core import keys, packs, receipts
-from relay.store.core.client import Link, Script, lua
+from relay.store.core.client import RedisClient, Script, lua
 from relay.store.core.memory_budget import Budget
 from relay.store.core.packs import Entry
-from relay.store.core.write_stamps import Witness
+from relay.store.core.write_stamps import WriteStamps
 
 _SOURCE = "".join(map(lua, ("holds", "counters", "memory_budget", "write_stamps", "transaction")))
 _ADMIT = Script(_SOURCE)
@@ -25,11 +25,16 @@ class FullError(Exception):
         self.lanes = lanes
 
 
-class Move:
+class Transaction:
     """Collects changes, then `commit`s them all or none."""
 
     def __init__(
-        self, link: Link, names: keys.Keys, budget: Budget, shard: int, witness: Witness | None = None
+        self,
+        link: RedisClient,
+        names: keys.Keys,
+        budget: Budget,
+        shard: int,
+        witness: WriteStamps | None = None,
     ) -> None:
         self._witness = witness
         self._link, self._names, self._budget, self._shard = link, names, budget, shard
@@ -76,7 +81,7 @@ class Move:
         self._plan["all_or_nothing"] = all_or_nothing
 
     def note(
-        self, destination: str, refs: Iterable[int], fate: receipts.Fate, at_ms: int | None = None
+        self, destination: str, refs: Iterable[int], fate: receipts.ReceiptStatus, at_ms: int | None = None
     ) -> None:
         """Write down what became of these events, for `relay trace`. By default it happened just now."""
         for name, data in receipts.encode(destination, refs, fate, at_ms or now_ms()):
@@ -128,4 +133,4 @@ class Move:
 
 
 def _announced(entry: Entry) -> list[Entry]:
-    return [packs.herald(entry), entry] if len(entry.pack) > packs.HEAVY_BYTES else [entry]
+    return [packs.placeholder_entry(entry), entry] if len(entry.pack) > packs.HEAVY_BYTES else [entry]

@@ -21,12 +21,12 @@ import msgspec
 from relay.config.schema import Redis
 from relay.events.times import now_ms
 from relay.files import make_private_folder, open_private
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 _SAVE_SECONDS = 0.1
 
 
-class Known(msgspec.Struct):
+class ShardStamps(msgspec.Struct):
     """Of one shard. All are times in milliseconds, or 0."""
 
     born: int = 0
@@ -40,7 +40,7 @@ class Known(msgspec.Struct):
 class _Saved(msgspec.Struct):
     server: str
     id: str
-    shards: dict[int, Known] = {}
+    shards: dict[int, ShardStamps] = {}
 
 
 def _address(settings: Redis) -> str:
@@ -50,7 +50,7 @@ def _address(settings: Redis) -> str:
     return f"{where}{url.path} {settings.prefix}"
 
 
-class Witness:
+class WriteStamps:
     def __init__(self, path: Path, settings: Redis) -> None:
         self._path = path
         self._saved = _Saved(_address(settings), secrets.token_hex(6))
@@ -61,8 +61,8 @@ class Witness:
         self._stamp = max((known.confirmed for known in self._saved.shards.values()), default=0)
         self._changed, self._writing = asyncio.Event(), threading.Lock()
 
-    def of(self, shard: int) -> Known:
-        return self._saved.shards.setdefault(shard, Known())
+    def of(self, shard: int) -> ShardStamps:
+        return self._saved.shards.setdefault(shard, ShardStamps())
 
     def next_stamp(self) -> int:
         self._stamp = max(self._stamp + 1, now_ms())
@@ -87,8 +87,8 @@ class Witness:
             self._changed.set()
 
     async def keep_saved(self, stop: asyncio.Event) -> None:
-        while not await nap(stop, _SAVE_SECONDS):
-            if await nap(self._changed, 0.4):
+        while not await wait_or_timeout(stop, _SAVE_SECONDS):
+            if await wait_or_timeout(self._changed, 0.4):
                 await self.save()
 
     async def save(self) -> None:

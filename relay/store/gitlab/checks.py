@@ -21,7 +21,7 @@ Reason = Literal["api", "token", "destination", "filters", "canary", "unread", "
 T = TypeVar("T")
 
 
-class Finding(msgspec.Struct, frozen=True):
+class CheckFinding(msgspec.Struct, frozen=True):
     """Both texts are whole sentences."""
 
     reason: Reason
@@ -41,11 +41,11 @@ class Round(msgspec.Struct, frozen=True, kw_only=True):
     """All that the source had."""
 
 
-class Outcome(msgspec.Struct):
+class CheckResult(msgspec.Struct):
     """What one job found in its latest round."""
 
-    findings: list[Finding] = []
-    trouble: Finding | None = None
+    findings: list[CheckFinding] = []
+    trouble: CheckFinding | None = None
     """Why the latest round failed. `findings` are then those of the last that did not."""
     failures: int = 0
     seconds: float | None = None
@@ -62,7 +62,7 @@ class Reach(msgspec.Struct):
 
 
 class Checks(NamedTuple):
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, CheckResult]
     """By job, also of one that the source has no more."""
     reach: Reach | None
     missed_earlier: int
@@ -75,7 +75,7 @@ async def read(store: Store, source: str) -> Checks:
     stored_as = _decode(stored, STORED_AS, str) or source
     polled = stored if stored_as == source else await polling.documents(store, stored_as)
     return Checks(
-        {job: outcome for job in JOBS if (outcome := _decode(stored, job, Outcome))},
+        {job: outcome for job in JOBS if (outcome := _decode(stored, job, CheckResult))},
         _decode(polled, WATERMARK, Reach),
         _decode(stored, MISSED_EARLIER, int) or 0,
     )

@@ -10,9 +10,9 @@ from enum import Enum
 
 from relay.store.core import packs
 from relay.store.core.packs import Bodies, Body, Entry
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.store import Store
-from relay.store.core.transaction import Move
+from relay.store.core.transaction import Transaction
 from relay.store.queues import receipt_lookup
 
 _RECEIPTS = "/fetched"
@@ -39,8 +39,8 @@ def origin_of(pack: Bodies) -> Origin:
     return _BY_LABEL.get(pack.bodies[0].header_type if pack.bodies else "", Origin.STREAMED)
 
 
-def note_fetched(move: Move, refs: Iterable[int]) -> None:
-    move.note(_RECEIPTS, refs, Fate.DELIVERED)
+def note_fetched(move: Transaction, refs: Iterable[int]) -> None:
+    move.note(_RECEIPTS, refs, ReceiptStatus.DELIVERED)
 
 
 async def fetched_among(store: Store, refs: Collection[int]) -> set[int]:

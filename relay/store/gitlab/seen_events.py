@@ -23,10 +23,10 @@ from xxhash import xxh3_64_digest, xxh32_digest
 
 from relay.store.core import keys
 from relay.store.core.client import Argument, Script, StoreError, lua
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.core.packs import Entry
 from relay.store.core.store import Store
-from relay.store.core.transaction import Move
+from relay.store.core.transaction import Transaction
 from relay.store.gitlab.origins import Origin
 
 _OF_THE_MEMORY = 0.05
@@ -156,7 +156,7 @@ class Tally(NamedTuple):
     canary_received_ms: int
 
 
-def tally(state: State, source: str) -> Tally:
+def tally(state: Counters, source: str) -> Tally:
     sorted_events = sum(state.get(outcome, source) for outcome in ("routed", "unrouted", "repeated"))
     return Tally(
         sorted_events - state.get("screened", source),
@@ -170,21 +170,21 @@ def tally(state: State, source: str) -> Tally:
     )
 
 
-def count_screened(move: Move, source: str, events: int, late: int) -> None:
+def count_screened(move: Transaction, source: str, events: int, late: int) -> None:
     move.count(f"screened:{source}", events)
     move.count(f"stream_late:{source}", late)
 
 
-def count_fetched(move: Move, source: str, events: int) -> None:
+def count_fetched(move: Transaction, source: str, events: int) -> None:
     move.count(f"fetched:{source}", events)
 
 
-def count_missed(move: Move, source: str, events: int, created_ms: int, received_ms: int) -> None:
+def count_missed(move: Transaction, source: str, events: int, created_ms: int, received_ms: int) -> None:
     move.count(f"stream_missed:{source}", events)
     move.latest(f"stream_missed_created_ms:{source}", created_ms)
     move.latest(f"stream_missed_ms:{source}", received_ms)
 
 
-def note_canary(move: Move, source: str, created_ms: int, received_ms: int) -> None:
+def note_canary(move: Transaction, source: str, created_ms: int, received_ms: int) -> None:
     move.latest(f"canary_created_ms:{source}", created_ms)
     move.latest(f"canary_received_ms:{source}", received_ms)

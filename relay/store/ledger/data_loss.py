@@ -10,8 +10,8 @@ import msgspec
 from relay.logs import log
 from relay.store.core.client import Script, StoreError, lua
 from relay.store.core.store import Store
-from relay.store.core.write_stamps import Witness
-from relay.tasks import nap
+from relay.store.core.write_stamps import WriteStamps
+from relay.tasks import wait_or_timeout
 
 _EVERY_SECONDS = 2.0
 
@@ -25,7 +25,7 @@ return {born, confirmed, redis.call('HVALS', KEYS[2])}
 )
 
 
-class Gap(NamedTuple):
+class LostPeriod(NamedTuple):
     """Redis lacks what it was told after `from_ms`, which was noticed at `until_ms`."""
 
     from_ms: int
@@ -35,7 +35,7 @@ class Gap(NamedTuple):
     name: str
 
 
-async def keep_checking(store: Store, witness: Witness, stop: asyncio.Event) -> None:
+async def keep_checking(store: Store, witness: WriteStamps, stop: asyncio.Event) -> None:
     """Writes check for themselves. This is for the time between them."""
     noted: dict[int, int] = {}
 
@@ -51,28 +51,28 @@ async def keep_checking(store: Store, witness: Witness, stop: asyncio.Event) -> 
 
     while True:
         await asyncio.gather(*map(check, store.shards))
-        if await nap(stop, _EVERY_SECONDS):
+        if await wait_or_timeout(stop, _EVERY_SECONDS):
             return
 
 
-async def gaps(store: Store) -> list[Gap]:
+async def gaps(store: Store) -> list[LostPeriod]:
     """Oldest first. Each process and each shard has its own for the same loss."""
     found = []
     for shard in store.shards:
         for name, times in (await store.link.call("HGETALL", store.keys.of(shard, "gaps"))).items():
             from_ms, until_ms = sorted(map(int, times.split()))
-            found.append(Gap(from_ms, until_ms, name.startswith(b"empty"), shard, name.decode()))
+            found.append(LostPeriod(from_ms, until_ms, name.startswith(b"empty"), shard, name.decode()))
     return sorted(found)
 
 
-async def forget(store: Store, written_off: Iterable[Gap]) -> None:
+async def forget(store: Store, written_off: Iterable[LostPeriod]) -> None:
     for gap in written_off:
         await store.link.write("HDEL", store.keys.of(gap.shard, "gaps"), gap.name)
 
 
-def merged(found: Iterable[Gap]) -> list[Gap]:
+def merged(found: Iterable[LostPeriod]) -> list[LostPeriod]:
     """One for each stretch of time."""
-    result: list[Gap] = []
+    result: list[LostPeriod] = []
     for gap in sorted(found):
         if result and gap.from_ms <= result[-1].until_ms:
             last = result.pop()

@@ -18,7 +18,7 @@ from collections.abc import Mapping
 
 from relay.store.core import keys
 from relay.store.core.client import Script
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.core.store import Store
 
 _BOOK = Script(
@@ -31,51 +31,51 @@ return redis.call('HINCRBY', KEYS[1], 'bookings', 1)
 )
 
 
-def sources(state: State) -> set[str]:
+def sources(state: Counters) -> set[str]:
     return state.names("received", "routed", "unrouted", "repeated")
 
 
-def destinations(state: State) -> set[str]:
+def destinations(state: Counters) -> set[str]:
     lanes = state.names("events", "spool_lost")
     named = state.names("routed_to", "delivered", "skipped", "purged", "replayed", "spooled", "unspooled")
     return named.union(map(keys.destination_of, lanes)) - {""}
 
 
-def of_both_lanes(state: State, kind: str, destination: str) -> int:
+def of_both_lanes(state: Counters, kind: str, destination: str) -> int:
     return state.get(kind, keys.outbox(destination)) + state.get(kind, keys.dead(destination))
 
 
-def _total(state: State, name: str, *kinds: str) -> int:
+def _total(state: Counters, name: str, *kinds: str) -> int:
     return sum(state.get(kind, name) for kind in kinds)
 
 
-def source_remainder(state: State, name: str) -> int:
+def source_remainder(state: Counters, name: str) -> int:
     came = _total(state, name, "received", "carried_in")
     return came - _total(state, name, "repeated", "unrouted", "routed")
 
 
-def destination_remainder(state: State, name: str) -> int:
+def destination_remainder(state: Counters, name: str) -> int:
     came = _total(state, name, "routed_to", "replayed", "copies", "moved", "carried", "unspooled")
     went = _total(state, name, "spooled", "delivered", "skipped", "purged", "dead_purged")
     return came - went - of_both_lanes(state, "events", name) - of_both_lanes(state, "lost", name)
 
 
-def owed_by_spools(state: State, name: str) -> int:
+def owed_by_spools(state: Counters, name: str) -> int:
     """Of all shards. Below 0, the spools have given more than was counted in: copies."""
     came = _total(state, name, "spooled", "spool_copies", "spool_carried")
     return came - state.get("unspooled", name) - state.get("spool_lost", keys.outbox(name))
 
 
-def _unnoticed(shard: State) -> bool:
+def _unnoticed(shard: Counters) -> bool:
     return shard.get("queued") + shard.get("admitted") != shard.get("mirror")
 
 
-def foreign_steps(shard: State) -> int:
+def foreign_steps(shard: Counters) -> int:
     """A figure that rises when there have been more of them."""
     return shard.get("foreign") + _unnoticed(shard)
 
 
-def to_carry(shard: State) -> Counter[str]:
+def to_carry(shard: Counters) -> Counter[str]:
     """What makes up for the foreign steps since the last time. Empty if there were none."""
     changes: Counter[str] = Counter()
     if behind := foreign_steps(shard) - shard.get("foreign_carried"):
@@ -87,13 +87,13 @@ def to_carry(shard: State) -> Counter[str]:
     return changes
 
 
-async def carry(store: Store, shard: int, state: State) -> bool:
+async def carry(store: Store, shard: int, state: Counters) -> bool:
     """Return whether `state`, which is that shard's, is now out of date."""
     # Until a step has noticed them, more foreign steps would not change their count.
     return not _unnoticed(state) and await book(store, shard, state, to_carry(state))
 
 
-async def book(store: Store, shard: int, read: State, changes: Mapping[str, int]) -> bool:
+async def book(store: Store, shard: int, read: Counters, changes: Mapping[str, int]) -> bool:
     """Apply corrections that were worked out from `read`, unless someone else has made one since."""
     pairs = [part for field, by in changes.items() if by for part in (field, by)]
     if not pairs:

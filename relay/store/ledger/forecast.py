@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from relay.store.core import keys
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.core.memory_budget import Budget
 
 _LEAST_SECONDS = 5.0
@@ -17,7 +17,7 @@ class Backlog(NamedTuple):
 
 
 def seconds_until_full(
-    budget: Budget, state: State, backlogs: Mapping[str, Backlog], spool_rooms: Sequence[Mapping[str, int]]
+    budget: Budget, state: Counters, backlogs: Mapping[str, Backlog], spool_rooms: Sequence[Mapping[str, int]]
 ) -> dict[str, float]:
     """By destination, if it took nothing more and events came as fast as its backlog did. 0 means full.
 

@@ -15,8 +15,8 @@ import msgspec
 from xxhash import xxh3_64_hexdigest
 
 from relay.config.schema import Route
-from relay.store.core.counters import State
-from relay.store.core.transaction import Move
+from relay.store.core.counters import Counters
+from relay.store.core.transaction import Transaction
 
 _UNNAMED = "#"
 _NAME_BY_PLACE = re.compile(r"route-[0-9]+")
@@ -35,7 +35,7 @@ def counter_of(route: Route) -> str:
     return _UNNAMED + xxh3_64_hexdigest(json.dumps(content, sort_keys=True).encode())
 
 
-def count(move: Move, by_counter: Mapping[str, int], *, routed: int, from_ms: int) -> None:
+def count(move: Transaction, by_counter: Mapping[str, int], *, routed: int, from_ms: int) -> None:
     """`routed` is the number of events that matched any route."""
     for counter, events in by_counter.items():
         move.count(f"matched:{counter}", events)
@@ -43,22 +43,22 @@ def count(move: Move, by_counter: Mapping[str, int], *, routed: int, from_ms: in
     move.earliest("matches_from_ms", from_ms)
 
 
-def of_route(state: State, route: Route) -> int:
+def of_route(state: Counters, route: Route) -> int:
     return state.get("matched", counter_of(route))
 
 
-def of_removed(state: State, routes: Sequence[Route]) -> dict[str, int]:
+def of_removed(state: Counters, routes: Sequence[Route]) -> dict[str, int]:
     """By name, the counts of the named routes that are not among `routes`."""
     others = state.names("matched").difference(map(counter_of, routes))
     return {unquote(one): state.get("matched", one) for one in others if not one.startswith(_UNNAMED)}
 
 
-def since_ms(state: State) -> int:
+def since_ms(state: Counters) -> int:
     """0 until a step has counted."""
     return state.get("matches_from_ms")
 
 
-def uncounted(state: State) -> int:
+def uncounted(state: Counters) -> int:
     """The events that a release without these counts has routed."""
     routed = sum(state.get("routed", source) for source in state.names("routed"))
     return max(routed - state.get("matches_cover"), 0)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from relay.store.core.client import Argument, Script
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.core.store import Store
-from relay.store.core.transaction import Move
+from relay.store.core.transaction import Transaction
 
 _FORGET = Script(
     """
@@ -20,7 +20,7 @@ if ARGV[4] == '1' then redis.call('HSET', KEYS[1], 'filled_ms:' .. name, ARGV[3]
 )
 
 
-class Miss(NamedTuple):
+class MissedPeriod(NamedTuple):
     """Both times are of receipt. Without a `source`, the workers had different routes."""
 
     destination: str
@@ -37,29 +37,31 @@ class Miss(NamedTuple):
         return f"{self.destination}:{self.source}:{self.as_source}"
 
 
-def note(move: Move, miss: Miss) -> None:
+def note(move: Transaction, miss: MissedPeriod) -> None:
     move.count(f"missed:{miss.name}", miss.events)
     move.earliest(f"missed_from_ms:{miss.name}", miss.from_ms)
     move.latest(f"missed_until_ms:{miss.name}", miss.until_ms)
 
 
-def noted(state: State) -> list[Miss]:
+def noted(state: Counters) -> list[MissedPeriod]:
     found = []
     for name in sorted(state.names("missed_from_ms")):
         destination, source, as_source = name.split(":")
         from_ms, until_ms = state.get("missed_from_ms", name), state.get("missed_until_ms", name)
-        found.append(Miss(destination, from_ms, until_ms, source, as_source, state.get("missed", name)))
+        found.append(
+            MissedPeriod(destination, from_ms, until_ms, source, as_source, state.get("missed", name))
+        )
     return found
 
 
-def since(state: State, destination: str, from_ms: int) -> Miss | None:
+def since(state: Counters, destination: str, from_ms: int) -> MissedPeriod | None:
     """What has been routed since then, but for what a replay has covered."""
-    from_ms = max(from_ms, state.get("filled_ms", Miss(destination, 0, 0).name) + 1)
+    from_ms = max(from_ms, state.get("filled_ms", MissedPeriod(destination, 0, 0).name) + 1)
     until_ms = max((state.get("last_ms", source) for source in state.names("last_ms")), default=0)
-    return Miss(destination, from_ms, until_ms) if from_ms <= until_ms else None
+    return MissedPeriod(destination, from_ms, until_ms) if from_ms <= until_ms else None
 
 
-async def forget(store: Store, miss: Miss) -> None:
+async def forget(store: Store, miss: MissedPeriod) -> None:
     """One that has grown since it was read stays."""
     arguments: list[Argument] = [miss.name, miss.from_ms, miss.until_ms, int(not miss.source)]
     for shard in store.shards:

@@ -10,7 +10,7 @@ from relay import metrics
 from relay.logs import log
 from relay.store.core import keys
 from relay.store.core.client import Argument, Script, lua
-from relay.store.core.counters import State
+from relay.store.core.counters import Counters
 from relay.store.core.store import Store
 
 STRETCH_ENTRIES = 1000
@@ -40,7 +40,7 @@ return found
 )
 
 
-class Doubt(NamedTuple):
+class CounterMismatch(NamedTuple):
     lane: str
     entries: int
     differs: bool
@@ -55,13 +55,13 @@ def _keys(store: Store, shard: int, streams: list[str]) -> list[str]:
     return [store.keys.of(shard, name) for name in ("state", *streams)]
 
 
-async def doubts(store: Store, shard: int, state: State) -> list[Doubt]:
+async def doubts(store: Store, shard: int, state: Counters) -> list[CounterMismatch]:
     """The lanes that need a recount. `state` is that shard's."""
     configured = [lane(name) for name in store.config.destinations for lane in (keys.outbox, keys.dead)]
     lanes = {keys.INBOX, *state.names("events"), *configured}
     streams = [stream for lane in lanes for stream in _streams(lane)]
     found = await store.link.run(_COMPARE, _keys(store, shard, streams), streams)
-    return sorted(Doubt(lane.decode(), entries, bool(differs)) for lane, entries, differs in found)
+    return sorted(CounterMismatch(lane.decode(), entries, bool(differs)) for lane, entries, differs in found)
 
 
 async def count_on(store: Store, shard: int, lane: str) -> bool:

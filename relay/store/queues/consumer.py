@@ -15,7 +15,7 @@ from relay.store.core.client import BLOCK_SECONDS, RefusedError, Script, StoreEr
 from relay.store.core.packs import HEAVY_BYTES, Entry
 from relay.store.core.store import Store, to_entry
 from relay.store.queues import poison_entries
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 _TAKE = Script(
     """
@@ -110,7 +110,7 @@ end
 )
 
 
-class Reader:
+class StreamConsumer:
     """One process's reader of one stream. Whoever takes entries must `drop` them, however it ends."""
 
     def __init__(self, store: Store, shard: int, lane: str, process: str) -> None:
@@ -219,7 +219,7 @@ class Reader:
     async def keep_leases(self, stop: asyncio.Event) -> None:
         """Renew what is held, and forget dead workers' consumers, until `stop`. Then release the rest."""
         run = self._store.link.run
-        while not await nap(stop, self._lease_ms / 4000):
+        while not await wait_or_timeout(stop, self._lease_ms / 4000):
             with contextlib.suppress(StoreError):
                 await run(_REDATE, [self._stream], [])
                 if self._held:

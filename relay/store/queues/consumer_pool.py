@@ -7,21 +7,21 @@ from functools import partial
 from relay.logs import Throttle, log
 from relay.store.core.client import StoreError
 from relay.store.core.store import Store
-from relay.store.queues.consumer import Reader
-from relay.tasks import Crew, nap
+from relay.store.queues.consumer import StreamConsumer
+from relay.tasks import Supervisor, wait_or_timeout
 
 _RETRY_SECONDS = 0.5
 _RELEASE_SECONDS = 2.0
 _throttle = Throttle(30)
 
-Work = Callable[[Reader, asyncio.Event], Awaitable[None]]
+Work = Callable[[StreamConsumer, asyncio.Event], Awaitable[None]]
 """Takes and finishes some entries. It is called again and again, and again after a StoreError."""
 
 
-class Shift:
+class ConsumerPool:
     def __init__(self, store: Store, lane: str, process: str, work: Work, loops: int) -> None:
         self._store, self._lane, self._process, self._work, self._loops = store, lane, process, work, loops
-        self._workers, self._leases = Crew(), Crew()
+        self._workers, self._leases = Supervisor(), Supervisor()
         self._staffed = 0
         self.side_work: list[Work] = []
         """Each gets one more loop in every shard."""
@@ -40,20 +40,20 @@ class Shift:
         """Report that Redis is away, and wait a moment. Return whether `stop` is set."""
         if _throttle.due():
             log.warning("redis_unavailable", cause=str(error))
-        return await nap(stop, _RETRY_SECONDS)
+        return await wait_or_timeout(stop, _RETRY_SECONDS)
 
     async def _staff(self) -> None:
         while True:
             for shard in self._store.shards[self._staffed :]:
-                reader = Reader(self._store, shard, self._lane, self._process)
+                reader = StreamConsumer(self._store, shard, self._lane, self._process)
                 self._leases.start(f"{self._lane} leases", partial(reader.keep_leases, self._leases.stop))
                 for work in (*[self._work] * self._loops, *self.side_work):
                     self._workers.start(self._lane, partial(self._loop, work, reader))
                 self._staffed += 1
-            if await nap(self._workers.stop, 2):
+            if await wait_or_timeout(self._workers.stop, 2):
                 return
 
-    async def _loop(self, work: Work, reader: Reader) -> None:
+    async def _loop(self, work: Work, reader: StreamConsumer) -> None:
         stop = self._workers.stop
         while not stop.is_set():
             try:

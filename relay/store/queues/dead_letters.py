@@ -10,17 +10,17 @@ from relay.events.decode import wrap
 from relay.events.times import now_ms
 from relay.store.core import keys, packs
 from relay.store.core.packs import DeadLetter, Entry
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.store import Store
-from relay.store.core.transaction import Move
+from relay.store.core.transaction import Transaction
 from relay.store.queues import scan
-from relay.store.queues.scan import Sieve
+from relay.store.queues.scan import EventFilter
 
 _GROUP_LETTERS = 500
 _NO_REF = 0
 
 
-class Pile(NamedTuple):
+class DeadLetterRange(NamedTuple):
     """One destination's dead letters in one shard, up to the last that was there at one moment.
 
     The fixed end keeps a redrive from chasing letters that die again, and a purge from taking unseen ones.
@@ -32,7 +32,7 @@ class Pile(NamedTuple):
 
 
 class Letter(NamedTuple):
-    pile: Pile
+    pile: DeadLetterRange
     entry: Entry
     content: DeadLetter
 
@@ -42,16 +42,16 @@ class Letter(NamedTuple):
         return self.content.event.ref != _NO_REF
 
 
-async def piles(store: Store, destinations: Iterable[str]) -> list[Pile]:
+async def piles(store: Store, destinations: Iterable[str]) -> list[DeadLetterRange]:
     return [
-        Pile(name, shard, (await scan.ends(store, shard, keys.dead(name))).added)
+        DeadLetterRange(name, shard, (await scan.ends(store, shard, keys.dead(name))).added)
         for name in destinations
         for shard in store.shards
     ]
 
 
 async def read(
-    store: Store, pile: Pile, sieve: Sieve, *, backwards: bool = False
+    store: Store, pile: DeadLetterRange, sieve: EventFilter, *, backwards: bool = False
 ) -> AsyncIterator[list[Letter]]:
     """The wanted letters, in groups that are small enough for one step. A group may be empty."""
     lane, start = keys.dead(pile.destination), scan.first_id(sieve.since_ms)
@@ -65,10 +65,10 @@ async def read(
                 await asyncio.sleep(0)
 
 
-def _sift(pile: Pile, entries: Sequence[Entry], sieve: Sieve) -> list[Letter]:
+def _sift(pile: DeadLetterRange, entries: Sequence[Entry], sieve: EventFilter) -> list[Letter]:
     has_clues = sieve.clue(b"") is None
     with contextlib.suppress(packs.PackError):
-        if has_clues and sieve.clue(b"".join([packs.inflate(entry.pack) for entry in entries])) is None:
+        if has_clues and sieve.clue(b"".join([packs.decompress(entry.pack) for entry in entries])) is None:
             return []
     contents = [_open(entry) for entry in entries]
     return [Letter(pile, entries[n], contents[n]) for n in sieve.select([one.event for one in contents])]
@@ -87,7 +87,7 @@ async def redrive(store: Store, letters: Sequence[Letter], within: float | None)
     """Move letters of one pile to their outbox. Returns how many were still there. Raises FullError."""
     while letters:
         name = letters[0].pile.destination
-        move = _leaving(store, letters, Fate.WAITING, f"redriven:{name}")
+        move = _leaving(store, letters, ReceiptStatus.WAITING, f"redriven:{name}")
         events = [letter.content.event for letter in letters]
         move.add(keys.outbox(name), packs.pack_events(events, now_ms()), within=within)
         if await move.commit():
@@ -99,13 +99,15 @@ async def redrive(store: Store, letters: Sequence[Letter], within: float | None)
 async def purge(store: Store, letters: Sequence[Letter]) -> int:
     """Delete letters of one pile. Returns how many were still there."""
     while letters:
-        if await _leaving(store, letters, Fate.PURGED, f"dead_purged:{letters[0].pile.destination}").commit():
+        if await _leaving(
+            store, letters, ReceiptStatus.PURGED, f"dead_purged:{letters[0].pile.destination}"
+        ).commit():
             break
         letters = await _still_there(store, letters)
     return len(letters)
 
 
-def _leaving(store: Store, letters: Sequence[Letter], fate: Fate, counter: str) -> Move:
+def _leaving(store: Store, letters: Sequence[Letter], fate: ReceiptStatus, counter: str) -> Transaction:
     name, shard, _ = letters[0].pile
     move = store.move(shard)
     move.remove(keys.dead(name), [letter.entry for letter in letters], all_or_nothing=True)

@@ -33,7 +33,7 @@ _NO_VARIANT = bytes(8)
 _MARK = Script(lua("holds") + lua("dedup"), "allow-oom")
 
 
-class Claim(NamedTuple):
+class EntryFingerprints(NamedTuple):
     """The fingerprints of one inbox entry, each once."""
 
     shard: int
@@ -42,7 +42,7 @@ class Claim(NamedTuple):
     fingerprints: Sequence[bytes]
 
 
-async def find_repeats(store: Store, claims: Sequence[Claim]) -> list[set[bytes]]:
+async def find_repeats(store: Store, claims: Sequence[EntryFingerprints]) -> list[set[bytes]]:
     """Mark the fingerprints. For each claim, return those that another entry marked within the window."""
     repeats: list[set[bytes]] = [set() for _ in claims]
     shards = len(store.shards)
@@ -81,6 +81,6 @@ def _joined(fingerprints: Sequence[bytes]) -> bytes:
     return b"".join([fingerprint.ljust(_WIDTH, b"\0") for fingerprint in fingerprints])
 
 
-def _mark_of(claim: Claim, shard: int) -> bytes:
+def _mark_of(claim: EntryFingerprints, shard: int) -> bytes:
     entry = xxh32_intdigest(claim.entry.id.encode()) | 1 if claim.shard == shard else 0
     return claim.pack.id + entry.to_bytes(4) + claim.entry.oldest_ms.to_bytes(6)

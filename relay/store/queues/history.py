@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from relay.events import Event
 from relay.store.core import keys, packs
-from relay.store.core.packs import Entry, Verdict
+from relay.store.core.packs import Entry, RoutingDecision
 from relay.store.core.store import Store
 from relay.store.queues import scan
-from relay.store.queues.scan import Sieve, id_order
+from relay.store.queues.scan import EventFilter, id_order
 
 _ORDER_SLACK_MS = 5_000
 """Clocks that differ by more than this can change which events count as the newest."""
@@ -22,10 +22,10 @@ _MOST_REMEMBERED = 200_000
 
 class Recorded(NamedTuple):
     event: Event
-    verdict: Verdict
+    verdict: RoutingDecision
 
 
-def _open(entry: Entry, sieve: Sieve, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
+def _open(entry: Entry, sieve: EventFilter, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
     if entry.oldest_ms > sieve.until_ms:
         return []
     found = scan.sift(entry, sieve, floor_ms)
@@ -46,7 +46,7 @@ class _Snapshot:
 class Scan:
     """One pass over the wanted events of every shard, as they were when it began."""
 
-    def __init__(self, store: Store, sieve: Sieve) -> None:
+    def __init__(self, store: Store, sieve: EventFilter) -> None:
         self._store, self._sieve = store, sieve
         self._start = scan.first_id(sieve.since_ms)
         self.unreadable = 0
@@ -112,7 +112,7 @@ def age_order(recorded: Recorded) -> tuple[int, int]:
 class Follower:
     """Gives each wanted event that is routed after `begin`, once."""
 
-    def __init__(self, store: Store, sieve: Sieve) -> None:
+    def __init__(self, store: Store, sieve: EventFilter) -> None:
         self._store, self._sieve = store, sieve
         self._read: dict[tuple[int, str], str] = {}
         self._unmerged: dict[int, None] = {}

@@ -20,21 +20,21 @@ T = TypeVar("T")
 
 
 @dataclass
-class Sightings(Generic[T]):
+class Located(Generic[T]):
     found: dict[int, T]
     """By ref."""
     complete: bool
     """If not, the others may be there too."""
 
 
-async def in_outbox(store: Store, destination: str, events: Collection[Event]) -> Sightings[Event]:
+async def in_outbox(store: Store, destination: str, events: Collection[Event]) -> Located[Event]:
     def contents(entry: Entry) -> Iterable[tuple[int, Event]]:
         return [(event.ref, event) for event in packs.open_events(entry)]
 
     return await _look(store, keys.outbox(destination), events, contents)
 
 
-async def among_dead(store: Store, destination: str, events: Collection[Event]) -> Sightings[DeadLetter]:
+async def among_dead(store: Store, destination: str, events: Collection[Event]) -> Located[DeadLetter]:
     def contents(entry: Entry) -> Iterable[tuple[int, DeadLetter]]:
         letter = packs.open_dead_letter(entry)
         return [(letter.event.ref, letter)]
@@ -44,7 +44,7 @@ async def among_dead(store: Store, destination: str, events: Collection[Event]) 
 
 async def _look(
     store: Store, lane: str, events: Collection[Event], contents: Callable[[Entry], Iterable[tuple[int, T]]]
-) -> Sightings[T]:
+) -> Located[T]:
     """Newest first, as lists are. Then what has come meanwhile, since a retried event rejoins at the back."""
     wanted, left = {event.ref for event in events}, MOST_BYTES
     found: dict[int, T] = {}
@@ -55,9 +55,9 @@ async def _look(
             reading = scan.entries(store, shard, lane, first, last, backwards=backwards)
             async for entry in reading:
                 if (left := left - max(entry.size, _LEAST_ENTRY_BYTES)) < 0:
-                    return Sightings(found, complete=False)
+                    return Located(found, complete=False)
                 with contextlib.suppress(packs.PackError):
                     found.update((ref, item) for ref, item in contents(entry) if ref in wanted)
                 if len(found) == len(wanted):
-                    return Sightings(found, complete=True)
-    return Sightings(found, complete=True)
+                    return Located(found, complete=True)
+    return Located(found, complete=True)

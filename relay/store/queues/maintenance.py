@@ -9,11 +9,11 @@ from relay.events.times import now_ms
 from relay.logs import Throttle, log
 from relay.store.core import keys, packs, processes, receipts, server_checks
 from relay.store.core.client import Script, StoreError
-from relay.store.core.counters import read_state
+from relay.store.core.counters import read_counters
 from relay.store.core.store import Store
 from relay.store.queues import dedup
 from relay.store.queues.scan import id_order
-from relay.tasks import nap
+from relay.tasks import wait_or_timeout
 
 _EVERY_SECONDS = 2.0
 _PRESSURE = 0.9
@@ -37,7 +37,7 @@ end
 )
 
 
-class Upkeep:
+class Maintenance:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._hazards: list[str] | None = None
@@ -55,7 +55,7 @@ class Upkeep:
                 await self.once()
             except StoreError:
                 self._hazards = None  # What answers next may be another server.
-            if await nap(stop, _EVERY_SECONDS):
+            if await wait_or_timeout(stop, _EVERY_SECONDS):
                 return
 
     async def once(self) -> None:
@@ -83,7 +83,7 @@ class Upkeep:
             if self._throttle.due("pressure"):
                 effect = "the history is dropped early, and repeats may be delivered"
                 log.warning("redis_nearly_full", effect=effect)
-            if excess >= (await read_state(store, shard)).get("bytes", keys.HISTORY):
+            if excess >= (await read_counters(store, shard)).get("bytes", keys.HISTORY):
                 await dedup.forget_marks(store, shard)
         more = True
         while more:
@@ -97,7 +97,7 @@ class Upkeep:
         store = self._store
         # Receipts are dated by Redis's clock and events by an ingress's, so take the earlier of the two.
         now = await processes.server_ms(store)
-        if (await read_state(store, 0)).get("keep_receipts_ms") > now:
+        if (await read_counters(store, 0)).get("keep_receipts_ms") > now:
             return
         floor_ms = min(await history_start_ms(store) or now, await _first_entry_ms(store) or now)
         for shard in store.shards:
@@ -114,11 +114,11 @@ async def keep_receipts(store: Store) -> None:
     await move.commit()
 
 
-async def refresh_budget(store: Store) -> list[server_checks.Memory]:
+async def refresh_budget(store: Store) -> list[server_checks.MemoryInfo]:
     """Fit the budget to the shards, the servers' limits and the removed destinations as they are now."""
     memories = [await server_checks.memory(store, shard) for shard in await store.find_shards()]
     store.budget.server_maxmemory = min((memory.limit for memory in memories if memory.limit), default=0)
-    store.budget.removed = (await read_state(store)).holding().difference(store.config.destinations)
+    store.budget.removed = (await read_counters(store)).holding().difference(store.config.destinations)
     return memories
 
 
@@ -184,7 +184,7 @@ async def merge_recent(store: Store, shard: int) -> bool:
         if len(entries) >= _MERGE_ENTRIES or sum(entry.size for entry in entries) > packs.PACK_BYTES:
             break
     events: list[Event] = []
-    verdicts: list[packs.Verdict] = []
+    verdicts: list[packs.RoutingDecision] = []
     move, merged, size = store.move(shard), [], 0
     for entry in entries:
         if size > packs.PACK_BYTES:

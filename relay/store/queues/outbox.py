@@ -7,11 +7,11 @@ from relay.events import Event
 from relay.events.times import now_ms
 from relay.store.core import keys, packs, processes
 from relay.store.core.client import Script
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.store import Store
 from relay.store.queues import poison_entries, scan
 from relay.store.queues.retry_state import waiting_with_doubts
-from relay.store.queues.scan import Sieve
+from relay.store.queues.scan import EventFilter
 
 # A partly delivered load rejoins at the back with its age, so the first entry need not be the oldest.
 # Reading a long stream whole would hold up the server: both its ends must do.
@@ -89,7 +89,7 @@ async def add_replayed(
     """Raises FullError, and OutOfMemoryError from a full server."""
     move = store.move(shard)
     move.add(keys.outbox(destination), packs.pack_events(events, now_ms()), within=within)
-    move.note(destination, [event.ref for event in events], Fate.WAITING)
+    move.note(destination, [event.ref for event in events], ReceiptStatus.WAITING)
     move.count(f"replayed:{destination}", len(events))
     await move.commit(admit=True)
 
@@ -101,7 +101,7 @@ async def forget_skipped(store: Store, destination: str, since_ms: int, until_ms
         await store.link.run(_FORGET_SKIPPED, [store.keys.of(shard, "state")], [*fields, since_ms, until_ms])
 
 
-async def waiting(store: Store, destination: str, sieve: Sieve) -> AsyncIterator[Event]:
+async def waiting(store: Store, destination: str, sieve: EventFilter) -> AsyncIterator[Event]:
     """The wanted events in an outbox. One that rejoins it during the scan may come twice."""
     async for event, _ in waiting_with_doubts(store, destination, sieve):
         yield event
@@ -127,7 +127,9 @@ async def discarding(store: Store, destination: str) -> AsyncIterator[int]:
             move.remove(lane, [entry])
             move.count(f"purged:{destination}", entry.count)
             with contextlib.suppress(packs.PackError):
-                move.note(destination, [event.ref for event in packs.open_events(entry)], Fate.PURGED)
+                move.note(
+                    destination, [event.ref for event in packs.open_events(entry)], ReceiptStatus.PURGED
+                )
             yield entry.count * await move.commit()
 
 

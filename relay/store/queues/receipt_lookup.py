@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Collection
 
 from relay.store.core import keys, receipts
-from relay.store.core.receipts import Fate, Receipt
+from relay.store.core.receipts import Receipt, ReceiptStatus
 from relay.store.core.store import Store
 
 _KEYS_AT_ONCE = 16
@@ -39,7 +39,9 @@ async def read_receipts(
     return found
 
 
-async def read_fates(store: Store, destination: str, refs: Collection[int]) -> dict[int, list[list[Fate]]]:
+async def read_fates(
+    store: Store, destination: str, refs: Collection[int]
+) -> dict[int, list[list[ReceiptStatus]]]:
     """As `read_receipts`, without the times."""
     found = await read_receipts(store, destination, refs)
     return {ref: [[receipt.fate for receipt in shard] for shard in shards] for ref, shards in found.items()}

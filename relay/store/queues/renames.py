@@ -4,7 +4,7 @@ import contextlib
 
 from relay.store.core import keys, packs, processes
 from relay.store.core.packs import Entry
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError
 
@@ -47,8 +47,8 @@ async def move_some(store: Store, old: str, new: str) -> int:
             move.count(f"moved:{new}", count)
             waiting = lane is keys.outbox
             refs = _refs(entries, waiting=waiting)
-            move.note(receipts_name(old), refs, Fate.WAITING)
-            move.note(new, refs, Fate.WAITING if waiting else Fate.DEAD)
+            move.note(receipts_name(old), refs, ReceiptStatus.WAITING)
+            move.note(new, refs, ReceiptStatus.WAITING if waiting else ReceiptStatus.DEAD)
             with contextlib.suppress(FullError):
                 moved += count if entries and await move.commit() else 0
     return moved

@@ -1,6 +1,6 @@
 """What is known against events that wait in an outbox, and the count of those condemned without proof.
 
-An outbox entry whose events have failed holds one `Doubt` for each, where a history entry has its
+An outbox entry whose events have failed holds one `RetryState` for each, where a history entry has its
 verdicts. So the evidence outlives a restart and passes between workers. A release that knows nothing of
 doubts delivers the entry like any other.
 """
@@ -16,10 +16,10 @@ from relay.store.core.client import Script
 from relay.store.core.packs import Entry
 from relay.store.core.store import Store
 from relay.store.queues import scan
-from relay.store.queues.scan import Sieve
+from relay.store.queues.scan import EventFilter
 
 
-class Doubt(msgspec.Struct, array_like=True, frozen=True, gc=False):
+class RetryState(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """The order of the fields is part of the stored format: only add at the end, with a default."""
 
     outcome: str
@@ -35,7 +35,7 @@ class Doubt(msgspec.Struct, array_like=True, frozen=True, gc=False):
     accused_ms: int | None
 
 
-_DOUBTS = msgspec.msgpack.Decoder(list[Doubt])
+_DOUBTS = msgspec.msgpack.Decoder(list[RetryState])
 
 _PRESUME = Script(
     """
@@ -46,7 +46,7 @@ return redis.call('HINCRBY', KEYS[1], ARGV[1], 1)
 )
 
 
-def pack_doubted(doubted: Sequence[tuple[Event, Doubt]], queued_ms: int) -> list[Entry]:
+def pack_doubted(doubted: Sequence[tuple[Event, RetryState]], queued_ms: int) -> list[Entry]:
     entries, start = packs.pack_events([event for event, _ in doubted], queued_ms), 0
     for entry in entries:
         entry.verdicts = packs.pack_value([doubt for _, doubt in doubted[start : start + entry.count]])
@@ -54,17 +54,17 @@ def pack_doubted(doubted: Sequence[tuple[Event, Doubt]], queued_ms: int) -> list
     return entries
 
 
-def open_doubts(entry: Entry) -> list[Doubt]:
+def open_doubts(entry: Entry) -> list[RetryState]:
     """One for each event, or none. Unreadable evidence only means that the events are tried afresh."""
     with contextlib.suppress(packs.PackError, ValueError):
-        if entry.verdicts and len(found := _DOUBTS.decode(packs.inflate(entry.verdicts))) == entry.count:
+        if entry.verdicts and len(found := _DOUBTS.decode(packs.decompress(entry.verdicts))) == entry.count:
             return found
     return []
 
 
 async def waiting_with_doubts(
-    store: Store, destination: str, sieve: Sieve
-) -> AsyncIterator[tuple[Event, Doubt | None]]:
+    store: Store, destination: str, sieve: EventFilter
+) -> AsyncIterator[tuple[Event, RetryState | None]]:
     """The wanted events in an outbox. One that rejoins it during the scan may come twice."""
     lane, start = keys.outbox(destination), scan.first_id(sieve.since_ms)
     for shard in store.shards:

@@ -23,7 +23,7 @@ return {fields['last-generated-id'] or '0-0', fields['max-deleted-entry-id'] or 
 )
 
 
-class Sieve(Protocol):
+class EventFilter(Protocol):
     """Says which events are wanted. Both times are of receipt, and inclusive."""
 
     since_ms: int
@@ -59,9 +59,9 @@ def first_id(since_ms: int) -> str:
     return str(max(since_ms - _CLOCK_SLACK_MS, 0))
 
 
-def sift(entry: Entry, sieve: Sieve, floor_ms: int = 0) -> list[tuple[int, Event]]:
+def sift(entry: Entry, sieve: EventFilter, floor_ms: int = 0) -> list[tuple[int, Event]]:
     """The wanted events that are no older than `floor_ms`, with their positions. Raises PackError."""
-    plain = packs.inflate(entry.pack)
+    plain = packs.decompress(entry.pack)
     if (clue := sieve.clue(plain)) is None:
         return []
     events = packs.read_events(plain)

@@ -10,11 +10,11 @@ from relay.events.times import now_ms
 from relay.store.core import keys, packs
 from relay.store.core.client import StoreError
 from relay.store.core.packs import DeadLetter, Entry
-from relay.store.core.receipts import Fate
+from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.store import Store
-from relay.store.core.transaction import FullError, Move
+from relay.store.core.transaction import FullError, Transaction
 from relay.store.queues.caveats import Caveat, receipts_name
-from relay.store.queues.retry_state import Doubt, pack_doubted
+from relay.store.queues.retry_state import RetryState, pack_doubted
 
 SMALL_PACK_EVENTS = 32
 """History packs below this are merged later, since they compress badly and slow a search."""
@@ -34,7 +34,7 @@ class Routed:
     last_ms: Mapping[str, int]
     """Each source's latest request."""
     skipped: dict[str, Sequence[Event]] = field(default_factory=dict)
-    books: Callable[[Move], None] | None = None
+    books: Callable[[Transaction], None] | None = None
     """Counts what was received and queued, apart from the packs. Without it they are taken at their word."""
 
 
@@ -59,7 +59,7 @@ async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], rout
     return await move.commit()
 
 
-def _count_the_packs(routed: Routed, move: Move) -> None:
+def _count_the_packs(routed: Routed, move: Transaction) -> None:
     for (source, outcome), count in routed.counts.items():
         move.count(f"received:{source}", count * (outcome != "unparsed"))
     for destination, entries in routed.outboxes.items():
@@ -85,7 +85,7 @@ class Settled:
     dead: list[DeadLetter] = field(default_factory=list)
     remaining: list[Event] = field(default_factory=list)
     """These go to the back of the outbox."""
-    doubted: list[tuple[Event, Doubt]] = field(default_factory=list)
+    doubted: list[tuple[Event, RetryState]] = field(default_factory=list)
     """So do these, in entries of their own."""
     with_caveat: list[Event] = field(default_factory=list)
     """Among the delivered."""
@@ -121,11 +121,13 @@ async def commit_settled(
     move.add(keys.outbox(destination), pack_doubted(settled.doubted, queued_ms))
     move.add(keys.dead(destination), [packs.pack_dead_letter(letter) for letter in settled.dead])
     for events, at_ms in settled.deliveries():
-        move.note(destination, [event.ref for event in events], Fate.DELIVERED, at_ms)
-    move.note(destination, [letter.event.ref for letter in settled.dead], Fate.DEAD)
+        move.note(destination, [event.ref for event in events], ReceiptStatus.DELIVERED, at_ms)
+    move.note(destination, [letter.event.ref for letter in settled.dead], ReceiptStatus.DEAD)
     move.count(f"delivered:{destination}", len(settled.delivered))
     if settled.with_caveat:
-        move.note(receipts_name(destination), [event.ref for event in settled.with_caveat], Fate.DELIVERED)
+        move.note(
+            receipts_name(destination), [event.ref for event in settled.with_caveat], ReceiptStatus.DELIVERED
+        )
         move.count(f"caveat:{destination}", len(settled.with_caveat))
         move.latest(f"caveat_ms:{destination}", now_ms())
     move.remove(keys.outbox(destination), entries)
