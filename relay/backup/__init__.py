@@ -8,7 +8,7 @@ A restore adds to what is there. It builds its data beside the relay's (`staging
     <prefix>:restoring:…            keys of the server
     data_dir/spool/restoring-ID/    the spool's part; while it exists, a restore is unfinished
 
-One script then joins the two (`restore_commit.lua`), and notes the backup in the hash `restores` under `{meta}`.
+One script then joins the two (`restore_commit.lua`), and notes the backup in `{meta}:restores`.
 That note decides whether the folder becomes part of the spool or is deleted (`restore_cleanup.py`).
 """
 

@@ -114,8 +114,8 @@ def _fit(plan: RestorePlan, session: ServerSession, state: Counters) -> None:
     needed = state.get("queued") + adds.costs.total() - history
     if needed > max(budget.config.queue.max_memory, state.get("queued")):
         raise BackupError(
-            f"the backup and this relay together have {disk_budget.mib(needed)} of waiting events and dead letters: "
-            "raise queue.max_memory to that or more, and run this again"
+            f"the backup and this relay together have {disk_budget.mib(needed)} of waiting events and "
+            "dead letters: raise queue.max_memory to that or more, and run this again"
         )
     # The requests and the backlogs each have half. New events must still find room behind the backup's.
     if adds.spool_bytes and (spooled := adds.spool_bytes + disk.spooled) > budget.config.spool.max_size // 2:

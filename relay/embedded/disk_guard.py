@@ -217,7 +217,8 @@ class DiskGuard:
             disk.claim < disk_budget.needed(disk.max_memory),
             f"The disk of {disk.data_dir} has {mib(disk.usable)} for the relay, so the embedded server "
             f"may keep only {mib(most)} of queue.max_memory.",
-            f"Give the relay {mib(disk_budget.smallest_disk(disk.max_memory))} or more, or lower queue.max_memory.",
+            f"Give the relay {mib(disk_budget.smallest_disk(disk.max_memory))} or more, "
+            "or lower queue.max_memory.",
             # A limit that is far off costs nothing yet.
             "warning" if disk.usable < _SMALL_DISK_BYTES or disk.data > most // 2 else "note",
         )

@@ -1,10 +1,8 @@
 """ArcSight's Common Event Format, version 0."""
 
 import re
-from collections.abc import Mapping
 from functools import lru_cache
 
-from relay.events import Json
 from relay.formats.keyvalue import (
     BEHIND,
     CONTROLS,
@@ -23,8 +21,7 @@ _WITHOUT_AN_ESCAPE = re.compile(rf"[{CONTROLS}](?<![\r\n])")
 
 
 class Cef(KeyValue):
-    def __init__(self, add: Mapping[str, Json]) -> None:
-        super().__init__(add, separator=" ")
+    SEPARATOR = " "
 
     def header(self, summary: Summary) -> str:
         return _header(summary.type, summary.classification.severity)

@@ -3,6 +3,7 @@
 import re
 from abc import abstractmethod
 from collections.abc import Mapping
+from typing import ClassVar
 
 import msgspec
 
@@ -30,9 +31,10 @@ _encode = msgspec.json.encode
 
 class KeyValue(Translation):
     WIDTH = 1023  # The length of most of CEF's text keys.
+    SEPARATOR: ClassVar[str]
 
-    def __init__(self, add: Mapping[str, Json], *, separator: str) -> None:
-        self._separator = separator
+    def __init__(self, add: Mapping[str, Json], *, separator: str | None = None) -> None:
+        self._separator = separator = separator or self.SEPARATOR
         # A space may stand in a value: CEF's readers find the next key by its `=`.
         self._special = frozenset("=\\|" + separator.strip(" "))
         self._plain_ascii = bytes(code for code in range(0x20, 0x7F) if chr(code) not in self._special)

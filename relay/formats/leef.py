@@ -21,9 +21,11 @@ from relay.meaning.summary import Summary
 
 
 class Leef(KeyValue):
+    SEPARATOR = "\t"
+
     def __init__(self, add: Mapping[str, Json], delimiter: str | None = None) -> None:
         """With a `delimiter`, which is one that the setting `leef_delimiter` takes, it writes version 2.0."""
-        separator = delimiter or "\t"
+        separator = delimiter or self.SEPARATOR
         super().__init__(add, separator=separator)
         self._delimiter = delimiter
         self._meaningful = re.compile(f"[{CONTROLS}=|{re.escape(separator)}]")

@@ -16,8 +16,7 @@ from relay.status.read import DestinationStatus
 from relay.store import Store
 from relay.store.core.packs import DeadLetter, RoutingDecision
 from relay.store.core.receipts import Receipt, ReceiptStatus
-from relay.store.queues import caveats, dead_letters, maintenance, receipt_lookup, renames
-from relay.store.queues import locate as whereabouts
+from relay.store.queues import caveats, dead_letters, lookup, maintenance, receipt_lookup, renames
 from relay.store.queues.caveats import Caveat
 from relay.store.queues.retry_state import RetryState, waiting_with_doubts
 
@@ -123,7 +122,7 @@ async def locate(
     may_wait = [ref for ref in verdicts if found[ref].may_wait(routed=ref in queued)]
     if wanted is None:
         may_wait = [ref for ref in may_wait if not found[ref].deliveries]
-        waiting = await whereabouts.in_outbox(store, name, [events[ref] for ref in may_wait])
+        waiting = await lookup.in_outbox(store, name, [events[ref] for ref in may_wait])
         for ref in may_wait:
             found[ref].in_outbox = ref in waiting.found
             found[ref].unchecked = not (waiting.complete or ref in waiting.found)
@@ -156,7 +155,7 @@ async def locate(
         disputed = [
             r for r in undelivered if found[r].lacks_letter and (found[r].in_outbox or found[r].moves)
         ]
-        letters = await whereabouts.among_dead(store, name, [events[ref] for ref in disputed])
+        letters = await lookup.among_dead(store, name, [events[ref] for ref in disputed])
         for ref, letter in letters.found.items():
             found[ref].letter = letter
     return found

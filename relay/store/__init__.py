@@ -1,4 +1,4 @@
-"""All access to Redis and to the spool.
+"""All access to Redis.
 
 Keys start with `<prefix>:v1:`. Those of one shard share a hash tag:
 

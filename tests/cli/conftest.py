@@ -4,6 +4,9 @@ import pytest
 from click.testing import CliRunner
 
 from relay.cli import main
+from tests.admin.conftest import make_stage, stage
+
+__all__ = ["make_stage", "stage"]
 
 
 @pytest.fixture

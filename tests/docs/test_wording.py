@@ -43,7 +43,8 @@ def test_only_what_an_operator_reads_is_looked_at(source, found):
 
 
 def test_messages_and_help_use_no_word_of_the_architecture():
-    packages = ("cli", "admin", "gitlab", "routing", "delivery", "ingress", "seal")
+    packages = ("cli", "admin", "operations", "search", "status")
+    packages += ("gitlab", "routing", "delivery", "ingress", "seal")
     paths = [ROOT / "metrics.py", *(path for name in packages for path in (ROOT / name).rglob("*.py"))]
     found = []
     for path in paths:

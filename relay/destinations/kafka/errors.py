@@ -2,8 +2,8 @@
 
 A broker does not read a record, so nearly every failure is the cluster's or a setting's. One partition
 can fail while the others pass, which looks just like bad events. So these results carry a sign that
-clears the events, and a timeout is never `FailureKind.TIMEOUT`. Only INVALID_RECORD and its own size can count
-against an event.
+clears the events, and a timeout is never `FailureKind.TIMEOUT`. Only INVALID_RECORD and its own size can
+count against an event.
 """
 
 import re

@@ -61,7 +61,7 @@ _WRITE = Script("return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))", "allow-o
 
 def lua(name: str) -> str:
     """The text of a script that has a file of its own."""
-    return files(__package__).joinpath(f"{name}.lua").read_text("utf-8")
+    return files(__package__).joinpath("lua", f"{name}.lua").read_text("utf-8")
 
 
 class RedisClient:

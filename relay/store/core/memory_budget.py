@@ -73,7 +73,7 @@ class Budget:
         return 0 < self.server_maxmemory < 2 * size + _SERVER_BASE_BYTES
 
     def want(self, lane: str, cost: int, within: float = 1) -> dict[str, int]:
-        """A request for room, for `memory_budget.lua`. One that keeps to a fraction of its share borrows nothing."""
+        """For `memory_budget.lua`. A request that keeps to a fraction of its share borrows nothing."""
         return {"cost": cost, "limit": int(self.share(lane) * within), "borrows": within >= 1}
 
     def left(self, lane: str, used: int, held: int) -> int:

@@ -169,7 +169,7 @@ class StreamConsumer:
         return self._held.get(entry.id, 0) > 0
 
     async def strike(self, entry: Entry, more: int = 1) -> None:
-        """Give an entry that was left behind `more` strikes than it came with. `poison_entries.py` says why."""
+        """Give an entry that was left behind `more` strikes than it came with (`poison_entries.py`)."""
         if self.was_left_behind(entry):
             deliveries = (self._held[entry.id] // poison_entries.STRIKE + more) * poison_entries.STRIKE + 1
             await self._store.link.run(_SET_DELIVERIES, [self._stream], [self._process, entry.id, deliveries])

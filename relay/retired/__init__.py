@@ -1,0 +1,1 @@
+"""Released names that the product no longer needs. Only `_moved.txt` leads here."""
