@@ -53,7 +53,7 @@ class DatadogSettings(WebSettings, kw_only=True, frozen=True):
 
 class DatadogDestination(TimedDestination[DatadogSettings]):
     Settings = DatadogSettings
-    past_ms, future_ms = 17 * HOUR_MS, HOUR_MS
+    past_ms, future_ms = 17 * HOUR_MS, HOUR_MS  # Datadog allows 18 hours and 2.
 
     def __init__(self, name: str, settings: DatadogSettings) -> None:
         super().__init__(name, settings)

@@ -142,7 +142,7 @@ class SecOpsDestination(WebDestination[SecOpsSettings]):
 
     def encode(self, event: Event) -> bytes:
         created = event.created_ms()
-        collected = rfc3339(max(event.received_ms, created + 1))
+        collected = rfc3339(max(event.received_ms, created + 1))  # Google requires it to be the later.
         log = {
             "data": self.formatter.render(event, _LOG_BYTES),
             "log_entry_time": rfc3339(created),

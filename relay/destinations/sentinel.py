@@ -98,7 +98,7 @@ class SentinelSettings(WebSettings, kw_only=True, frozen=True):
 
 class SentinelDestination(TimedDestination[SentinelSettings]):
     Settings = SentinelSettings
-    past_ms, future_ms = 47 * HOUR_MS, 23 * HOUR_MS
+    past_ms, future_ms = 47 * HOUR_MS, 23 * HOUR_MS  # Azure allows 48 hours and 24.
 
     def __init__(self, name: str, settings: SentinelSettings) -> None:
         super().__init__(name, settings)

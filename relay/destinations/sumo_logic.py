@@ -29,7 +29,7 @@ class SumoSettings(WebSettings, kw_only=True, frozen=True):
 
 class SumoDestination(TimedDestination[SumoSettings]):
     Settings = SumoSettings
-    past_ms, future_ms = 364 * DAY_MS, DAY_MS
+    past_ms, future_ms = 364 * DAY_MS, DAY_MS  # Sumo Logic allows 365 days and 2.
 
     def __init__(self, name: str, settings: SumoSettings) -> None:
         super().__init__(name, settings)

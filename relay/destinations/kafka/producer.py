@@ -123,6 +123,7 @@ class KafkaWriter:
 
     def _produce(self, message: KafkaMessage, report: "partial[None]") -> None:
         topic = self._settings.topic
+        # No timestamp: with the event's own, retention could delete a replayed event at once.
         self._producer.produce(topic, message.value, message.key, headers=message.headers, on_delivery=report)
 
     def _wait(

@@ -85,7 +85,10 @@ class S3Settings(WebSettings, kw_only=True, frozen=True):
 
 
 class S3Destination(WebDestination[S3Settings]):
-    """botocore finds the credentials and signs. The relay's own client sends, so no chunked checksums."""
+    """botocore finds the credentials and signs. The relay's own client sends, so no chunked checksums.
+
+    Some stores mishandle those. Each upload has `Content-MD5` instead, which Object Lock requires.
+    """
 
     Settings = S3Settings
     KEEPS_BATCHES = True  # Only the same batch has the same key, and so overwrites.
