@@ -9,7 +9,7 @@ from relay.search.trace import trace
 from relay.store.core import keys, packs, receipts
 from relay.store.core.processes import SpoolLane
 from relay.store.core.receipts import ReceiptStatus
-from relay.store.queues import history, locate, outbox, renames, steps
+from relay.store.queues import history, lookup, outbox, renames, steps
 from tests.harness.commands import lines, run
 from tests.harness.events import event, events
 from tests.harness.stage import entries_of, route, stored
@@ -175,7 +175,7 @@ def test_a_thousand_states_take_a_few_calls_and_a_long_backlog_is_read_only_so_f
         for _ in range(20):
             await route(store, stored(events(1)), to=["siem"])
         opened, open_events = [], packs.open_events
-        monkeypatch.setattr(locate, "MOST_BYTES", 5 * 4096)
+        monkeypatch.setattr(lookup, "MOST_BYTES", 5 * 4096)
         monkeypatch.setattr(packs, "open_events", lambda entry: opened.append(1) or open_events(entry))
         presumed, (warning,) = await listed(store, text="wanted")
         assert (presumed, len(opened)) == (states, 5)
