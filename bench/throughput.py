@@ -53,8 +53,8 @@ def _compare(
     middle = {name: Round(*map(median, zip(*results, strict=True))) for name, results in rounds.items()}
     for name, result in middle.items():
         rates = [each.rate for each in rounds[name]]
-        memory = f"{result.process_megabytes:.0f}" + f" + {result.redis_megabytes:.0f}" * bool(
-            result.redis_megabytes
+        memory = f"{result.process_megabytes:.0f}" + (
+            f" + {result.redis_megabytes:.0f}" if result.redis_megabytes else ""
         )
         report.row(
             (

@@ -143,7 +143,7 @@ class Backup:
     def _check(self) -> None:
         first = _FIRST_LINE.fullmatch(self._file.readline(32))
         if not first:
-            empty = "is empty, and so " * (not self._file.tell())
+            empty = "" if self._file.tell() else "is empty, and so "
             raise BackupError(f"{self.path} {empty}is not a file that `relay backup` wrote")
         if int(first[1]) > VERSION:
             raise BackupError(

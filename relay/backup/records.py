@@ -119,7 +119,7 @@ class Contents:
                 self.states.setdefault(value.shard, {}).update(numbers)
         elif value.name == "stamps" and (born := dict(value.items).get(b"born")):
             self.born[value.shard] = int(born)
-            self.origins.update([int(born)] * (value.shard == 0))
+            self.origins.update([int(born)] if value.shard == 0 else [])
         elif value.name == "restores":
             for _, restored in value.items:
                 self.origins.update(msgspec.json.decode(restored, type=Restored).origins)

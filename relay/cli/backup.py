@@ -130,10 +130,11 @@ def _has_work(plan: RestorePlan) -> bool:
 def _amounts(contents: Contents, *, history: bool = True) -> str:
     spooled = contents.spooled.total() - contents.spooled[keys.INBOX]
     parts = [
-        count(contents.backlog.total(), "waiting event") + f" ({spooled:,} from the spool)" * bool(spooled),
-        *[f"{count(contents.requests, 'request')} not yet routed"] * bool(contents.requests),
+        count(contents.backlog.total(), "waiting event")
+        + (f" ({spooled:,} from the spool)" if spooled else ""),
+        *([f"{count(contents.requests, 'request')} not yet routed"] if contents.requests else []),
         count(contents.dead, "dead letter"),
-        *[f"{count(contents.history)} of history"] * history,
+        *([f"{count(contents.history)} of history"] if history else []),
     ]
     return f"{', '.join(parts[:-1])} and {parts[-1]}"
 

@@ -46,7 +46,7 @@ def check(path: Path, connect: bool, role: str, strict: bool = False) -> None:
         "destination": len(config.destinations),
         "route": len(config.routes),
     }
-    summary = ", ".join(f"{n} {noun}{'s' * (n != 1)}" for noun, n in sizes.items())
+    summary = ", ".join(f"{n} {noun}{'' if n == 1 else 's'}" for noun, n in sizes.items())
     findings = [
         ("ok", f"{path}: {summary}"),
         *(("warning", text) for text in loaded.warnings),

@@ -149,7 +149,7 @@ def purge(path: Path, destination: str | None, backlog: bool, yes: bool, **given
         return await with_progress("Purging", progress, work)
 
     def amounts(letters: int, events: int) -> str:
-        return count(letters, "dead letter") + f" and a backlog of {count(events)}" * backlog
+        return count(letters, "dead letter") + (f" and a backlog of {count(events)}" if backlog else "")
 
     chosen, letters, waiting = operate(path, survey)
     if (letters or waiting) and not yes:

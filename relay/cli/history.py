@@ -131,7 +131,8 @@ def trace(path: Path, event_id: str | None, ref: str | None, as_json: bool, prev
         if found.completed_id:  # Not on standard error, so that it stays with a saved answer.
             say(f"Note: {found.notes.pop(0)}.", color="yellow")
         for number, traced in enumerate(found.events):
-            click.echo("\n" * bool(number), nl=False)
+            if number:
+                click.echo()
             _show(traced)
     if not found.events:
         name = f"the ref {ref}" if ref else f"the id {event_id}"
@@ -161,7 +162,8 @@ def _show(traced: tracing.Traced) -> None:
         say(f"  routes: {', '.join(traced.routes) or 'none matched'}")
     width = max(map(len, traced.destinations), default=0)
     for name, outcome in traced.destinations.items():
-        remarks = [_when(outcome, traced.times.get(name)), "by a replay" * outcome.replayed, outcome.detail]
+        how = "by a replay" if outcome.replayed else ""
+        remarks = [_when(outcome, traced.times.get(name)), how, outcome.detail]
         detail = "; ".join(filter(None, remarks))
         click.echo(f"  {name:<{width}}  ", nl=False)
         state = f"{outcome.state:<11}" if detail else outcome.state
@@ -180,7 +182,8 @@ def _when(outcome: tracing.EventOutcome, at: str | None) -> str:
 
 
 def _show_preview(preview: Preview) -> None:
-    say(f"  for {preview.destination}" + f" ({preview.format})" * bool(preview.format) + ":", color="cyan")
+    written_as = f" ({preview.format})" if preview.format else ""
+    say(f"  for {preview.destination}{written_as}:", color="cyan")
     if preview.text is not None:
         click.echo("    " + "\t".join(map(inert, preview.text.split("\t"))))  # Tabs separate LEEF's fields.
     for note in preview.notes:

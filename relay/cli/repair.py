@@ -48,7 +48,7 @@ async def _list(store: Store) -> None:
     if record := await write_offs.read(store):
         say("Written off:")
     for one in record:
-        say(f"  {one.at} by {one.by}: {one.what}: {one.loss}" + f" ({one.reason})" * bool(one.reason))
+        say(f"  {one.at} by {one.by}: {one.what}: {one.loss}" + (f" ({one.reason})" if one.reason else ""))
 
 
 @click.command("move-backlog")

@@ -155,7 +155,7 @@ def confirm(question: str, otherwise: str) -> None:
     try:
         click.confirm(logs.inert(question), abort=True, err=True)
     except click.Abort:
-        raise Failure(otherwise + "; pass --yes to confirm" * (not sys.stdin.isatty())) from None
+        raise Failure(otherwise + ("" if sys.stdin.isatty() else "; pass --yes to confirm")) from None
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -81,7 +81,7 @@ def _events(label: str, body: bytes, event_type: str | None) -> list[Decoded]:
     """The relay refuses no text, so only this warning shows that a file was not read as events."""
     events = decode(unpacked(label, body), event_type or "")
     if wrapped := [(number, cause) for number, (*_, cause) in enumerate(events, 1) if cause]:
-        (number, cause), more = wrapped[0], f" (and {len(wrapped) - 1:,} more)" * (len(wrapped) > 1)
+        (number, cause), more = wrapped[0], (f" (and {len(wrapped) - 1:,} more)" if len(wrapped) > 1 else "")
         text = f"warning: {label}: event {number}{more} is delivered wrapped, since it is {cause}"
         say(text, color="yellow", err=True)
     return events

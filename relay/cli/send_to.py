@@ -52,5 +52,5 @@ def _show(events: Sequence[Event], arrivals: Sequence[Arrival]) -> None:
     else:
         rows = [(arrival, count(times)) for arrival, times in Counter(arrivals).most_common(_MOST_ROWS)]
     for arrival, label in rows:
-        text = f"{arrival.state:<10}{label}" + f": {arrival.detail}" * bool(arrival.detail)
+        text = f"{arrival.state:<10}{label}" + (f": {arrival.detail}" if arrival.detail else "")
         say(text, color=None if arrival.state == "delivered" else "red")

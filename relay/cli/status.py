@@ -43,7 +43,7 @@ def status(path: Path, as_json: bool, watch: bool, check: bool = False) -> None:
                 text = json_lines([{"error": cause}]) if as_json else _screen(cause)
             # Home and erase, in the same write as the text, so that the screen does not flicker.
             redraw = watch and not as_json and sys.stdout.isatty()
-            click.echo("\x1b[H\x1b[J" * redraw + text, nl=False)
+            click.echo(("\x1b[H\x1b[J" if redraw else "") + text, nl=False)
             if not watch:
                 return found.state
             await asyncio.sleep(_WATCH_SECONDS)

@@ -77,9 +77,8 @@ def verify(
         assert folder is not None
         opened = contextlib.nullcontext(Folder(folder))
         if not folder.exists():
-            warn(
-                [f"there is no folder {folder}" + "; a bucket needs --destination" * ("s3:" in folder.parts)]
-            )
+            hint = "; a bucket needs --destination" if "s3:" in folder.parts else ""
+            warn([f"there is no folder {folder}{hint}"])
     else:
         from relay.cli.options import storages
 
@@ -185,7 +184,7 @@ def _summary(report: Report) -> Iterator[tuple[str, str]]:
     if report.head:
         digests = f"digests {report.first_digest} to {report.last_digest}"
         yield "Period", f"{report.sealed_from} to {report.sealed_until}, {digests}"
-        expired = f"; {report.expired:,} of earlier days are gone" * bool(report.expired)
+        expired = f"; {report.expired:,} of earlier days are gone" if report.expired else ""
         yield "Objects", f"{report.objects:,} intact, {size(report.bytes)}{expired}"
         yield "Events", f"{report.events:,}"
         unsealed = [f"{n:,} {words}" for kind, words in _UNSEALED.items() if (n := report.counts.get(kind))]

@@ -67,7 +67,7 @@ def _value(value: Json, room: int, depth: int) -> Json:
         return _object(value, room, depth)
     if type(value) is list and depth < _DEEPEST:
         kept = _share(((None, item) for item in value), room, depth)
-        return [item for _, item in kept] + [MARK] * (len(kept) < len(value))
+        return [item for _, item in kept] + ([MARK] if len(kept) < len(value) else [])
     return clip(value if type(value) is str else _encode(value).decode(), room - 2)
 
 

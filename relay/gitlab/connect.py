@@ -58,7 +58,7 @@ async def make_plan(client: Client, tokens: Sequence[str], url: str, name: str |
             )
             raise GitlabError(text, advice)
         taken = {one.name for one in listed}
-        names = (f"relay-{client.source}"[:66] + f"-{n}" * (n > 1) for n in count(1))
+        names = (f"relay-{client.source}"[:66] + (f"-{n}" if n > 1 else "") for n in count(1))
         name = name or next(one for one in names if one not in taken)
         arguments = {"category": "http", "name": name, "config": {"url": url}, "secretToken": token}
         return ConnectPlan(group, name, None, arguments | ({"groupPath": group} if group else {}))

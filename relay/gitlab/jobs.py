@@ -53,7 +53,7 @@ class Watermark(msgspec.Struct):
 
 def jobs_of(source: Source) -> list[str]:
     has_canary = source.streams and source.api is not None and source.api.canary is not None
-    return ["fetch", "watch"] + ["canary"] * has_canary
+    return ["fetch", "watch"] + (["canary"] if has_canary else [])
 
 
 def watermark_slot(store: Store, source: str) -> Slot[Watermark]:

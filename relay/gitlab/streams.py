@@ -69,7 +69,7 @@ def shown(url: str) -> str:
 
 def _some(names: list[str]) -> str:
     rest = len(names) - _MOST_NAMED
-    return ", ".join(sorted(names)[:_MOST_NAMED]) + f" and {rest} more" * (rest > 0)
+    return ", ".join(sorted(names)[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 async def is_legacy_only(client: Client) -> bool:

@@ -53,4 +53,4 @@ def _accepted_at(second: int, close: bool) -> bytes:
 def _written(status: int, at: float, headers: dict[str, str], body: bytes, close: bool) -> bytes:
     headers = {"Date": formatdate(at, usegmt=True), **headers, "Content-Length": str(len(body))}
     lines = [f"HTTP/1.1 {status} {HTTPStatus(status).phrase}", *map(": ".join, headers.items())]
-    return "\r\n".join([*lines, *["Connection: close"] * close, "", ""]).encode() + body
+    return "\r\n".join([*lines, *(["Connection: close"] if close else []), "", ""]).encode() + body

@@ -46,7 +46,7 @@ def _of(kind: Any, default: Any = None) -> JsonObject:
         return dict(_NULL)
     if origin in (Union, UnionType):
         # `${NAME:-}` leaves out any optional setting, even a section.
-        blank = [scalars.BLANK] * (NoneType in arguments and not _is_scalar(kind))
+        blank = [scalars.BLANK] if NoneType in arguments and not _is_scalar(kind) else []
         return _any_of(*(_of(one, default) for one in arguments), *blank)
     if origin is Annotated and isinstance(arguments[1], Checked):
         return _of(arguments[0])

@@ -139,7 +139,9 @@ def _new_user(fields: JsonObject, details: JsonObject) -> Roles:
     registration = details.get("registration_details")
     level = registration.get("access_level") if type(registration) is dict else None
     return (
-        Roles(after=Role(level, _ADMIN * (level == "admin"))) if level in ("admin", "auditor") else NO_ROLES
+        Roles(after=Role(level, _ADMIN if level == "admin" else 0))
+        if level in ("admin", "auditor")
+        else NO_ROLES
     )
 
 

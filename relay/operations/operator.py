@@ -155,7 +155,7 @@ class Operator:
 
     async def write_off(self, what: str, loss: Loss, reason: str) -> WriteOff:
         reason = scrub(well_formed(reason))
-        detail = f"{what}: {loss.text}" + f" ({reason})" * bool(reason)
+        detail = f"{what}: {loss.text}" + (f" ({reason})" if reason else "")
         async with self.recording("write-off", None, detail, lambda: loss.events):
             return await losses.write_off(self.store, what, loss, by=well_formed(self.who), reason=reason)
 

@@ -85,9 +85,8 @@ class ReplayThrottle:
 
     async def _wait(self, cause: str, seconds: float) -> None:
         await self._look()
-        self._progress.waiting = f"waiting for {self._name}: {cause}" + f" and {self._held}" * bool(
-            self._held
-        )
+        held = f" and {self._held}" if self._held else ""
+        self._progress.waiting = f"waiting for {self._name}: {cause}{held}"
         await asyncio.sleep(seconds)
 
     async def _look(self) -> None:

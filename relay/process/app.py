@@ -50,7 +50,7 @@ class ProcessRoles:
 
     @property
     def names(self) -> list[str]:
-        return ["ingress"] * self.ingress + ["worker"] * self.worker
+        return (["ingress"] if self.ingress else []) + (["worker"] if self.worker else [])
 
     @property
     def needs(self) -> Needs:

@@ -33,7 +33,7 @@ class Note(NamedTuple):
             own = [one.value for one in self.signatures if (one.key_name, one.key_id) == (key.name, key.id)]
             if not all(key.has_signed(self.text.encode(), value) for value in own):
                 raise FormatError(f"does not match its signature by the key {key.id}")
-            found += [key] * bool(own)
+            found += [key] if own else []
         return found
 
 

@@ -192,10 +192,11 @@ def _detail(state: EventState, evidence: Evidence, destination: DestinationStatu
     letter = evidence.letter
     why = wording.why(letter.reason, letter.reply) if letter else ""
     if times := len(evidence.deliveries):
-        remarks = [f"{times} times"] * (times > 1) + [f"another copy is dead: {why}"] * bool(letter)
+        remarks = [f"{times} times"] if times > 1 else []
+        remarks += [f"another copy is dead: {why}"] if letter else []
         remarks += [f"with a caveat: {evidence.caveat.reason}"] if evidence.caveat else []
         waits = evidence.in_outbox and evidence.ends_with(ReceiptStatus.WAITING)
-        return "; ".join(remarks + ["another copy is waiting"] * waits)
+        return "; ".join(remarks + (["another copy is waiting"] if waits else []))
     if letter:
         return f"{why} (at {rfc3339(letter.dead_ms)})"
     if evidence.in_outbox:

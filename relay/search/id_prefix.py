@@ -43,7 +43,7 @@ class IdFilter(Filter):
     def note(self) -> str:
         """Says how the candidates bear on what was asked."""
         start, listed = _quoted(self._start), ", ".join(map(_quoted, self.candidates))
-        listed += " and more" * (len(self._alike) > MOST_CANDIDATES)
+        listed += " and more" if len(self._alike) > MOST_CANDIDATES else ""
         if self.completion:
             return f"{start} was taken as the start of an id, and only {listed} starts with it"
         if not self._asked.isdecimal():

@@ -82,7 +82,7 @@ def _render(name: str, settings: DestinationSettings, event: Event) -> tuple[str
     if (line := _STRINGS.sub(_without_secrets, without_tokens(event.line))) != event.line:
         shown = destination.preview(replace(event, line=line))
     shown = secrets.scrub(shown)
-    notes = ["it is shortened to fit the destination's limit"] * ("shortened" in caveats)
+    notes = ["it is shortened to fit the destination's limit"] if "shortened" in caveats else []
     if shown != sent:
         notes.append(
             f"the event holds a secret from the relay's configuration, which is replaced with"

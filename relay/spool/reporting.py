@@ -77,4 +77,4 @@ def _noun(lane: str) -> str:
 
 def _amount(lane: str, count: int) -> str:
     whose = "" if lane == keys.INBOX else f" for {keys.destination_of(lane)}"
-    return f"{count:,} {_noun(lane)}{'s' * (count != 1)}{whose}"
+    return f"{count:,} {_noun(lane)}{'' if count == 1 else 's'}{whose}"

@@ -87,7 +87,8 @@ def _of_a_routing_gap(gap: RoutingGap, status: Status) -> Problem:
     advice = _how_to_fill(status, name, gap.since, gap.until, gap.replay)
     if gap.source is None:
         text = f"{name} may have missed events since {gap.since}, while workers had different routes."
-        return Problem("warning", text, "Wait until they agree. " * (name in status.routes_differ) + advice)
+        wait = "Wait until they agree. " if name in status.routes_differ else ""
+        return Problem("warning", text, wait + advice)
     text = f"{name} missed {count(gap.events or 0)} from {gap.source}, a source that the worker did not know."
     if gap.renamed_to and _is_whole(status, gap.since):
         advice = (
@@ -122,7 +123,7 @@ def _how_to_fill(status: Status, name: str, since: str, until: str, replay: str)
     has_some = status.history.since and (parse_ms(status.history.since) or 0) <= (parse_ms(until) or 0)
     return (
         f"The history no longer has all events from {since} to {until}. "
-        + f"Run `{replay}` once, for those that it has. " * bool(has_some)
+        + (f"Run `{replay}` once, for those that it has. " if has_some else "")
         + "Replay that time from an archive if you have one, "
         + f"and then run `relay write-off missed:{name}`."
     )

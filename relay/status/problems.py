@@ -189,4 +189,4 @@ def _of_notices(status: Status) -> Iterator[Problem]:
 
 
 def _sentence(text: str) -> str:
-    return text[:1].upper() + text[1:] + "." * (not text.endswith("."))
+    return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")

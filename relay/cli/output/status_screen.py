@@ -62,7 +62,7 @@ def _table(titles: str, rows: Iterable[Iterable[str | int | Text]]) -> Table:
 
 def _seal(seal: SealStatus, when: str) -> str:
     last = f"digest {seal.number}, {when}, head {seal.head}" if seal.head else "no digest yet"
-    return last + f"; {count(seal.waiting, 'object')} for the next" * bool(seal.waiting)
+    return last + (f"; {count(seal.waiting, 'object')} for the next" if seal.waiting else "")
 
 
 def _gitlab(health: GitlabStatus, when: str) -> str:
@@ -122,7 +122,7 @@ def _parts(status: Status) -> Iterator[RenderableType]:
         "SOURCE,LAST EVENT,>RECEIVED,>ROUTED,>UNROUTED,>REPEATED,>UNPARSED",
         (
             (
-                name + " (removed)" * (not s.configured),
+                name + ("" if s.configured else " (removed)"),
                 ago(s.last_event_at),
                 s.received,
                 s.routed,
@@ -161,7 +161,7 @@ def _parts(status: Status) -> Iterator[RenderableType]:
     refusals = [f"{r.requests:,} {reason} (last {ago(r.last_at)})" for reason, r in status.refused.items()]
     facts = {
         "Inbox": count(inbox.requests, "request")
-        + f", and {inbox.spooled:,} in spools" * bool(inbox.spooled),
+        + (f", and {inbox.spooled:,} in spools" if inbox.spooled else ""),
         "Refused": ", ".join(refusals) or "none",
         "Memory": f"{size(memory.queued)} queued, {size(memory.history)} history, of {size(memory.limit)}",
         "History": f"{count(history.events)}, back to {history.since} ({age(history.since)})"

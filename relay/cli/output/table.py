@@ -145,7 +145,7 @@ class Rows:
                 text = clip(forms[0], end - start)
             else:
                 continue
-            line += GAP * bool(line) + pad(text, end - start)
+            line += (GAP if line else "") + pad(text, end - start)
         return line.rstrip() if self._room is None else clip(line.rstrip(), self._room)
 
 
@@ -158,7 +158,7 @@ def _need(column: Column, cells: Sequence[_Cell], more_to_come: bool) -> Need:
         usual = min(whole, column.width)
         least = min(whole, max(title, _LEAST_WIDTH, min(column.width // 2, 2 * _LEAST_WIDTH)))
         return Need(least, usual, whole, True, column.expendable)
-    reserved = max(title, column.width * (more_to_come and column is ID))
+    reserved = max(title, (column.width if more_to_come and column is ID else 0))
     least = max(reserved, *(width(forms[-1]) for forms in cells))
     usual = max(least, *(width(forms[min(1, len(forms) - 1)]) for forms in cells))
     return Need(least, usual, max(whole, usual), False, column.expendable)

@@ -35,7 +35,7 @@ def clip(text: str, cells: int) -> str:
     used = 0
     for n, character in enumerate(text):
         if (used := used + _width_of(character)) >= cells:
-            return text[:n] + CUT * (cells > 0)
+            return text[:n] + (CUT if cells > 0 else "")
     return text
 
 

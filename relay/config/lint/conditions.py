@@ -79,7 +79,7 @@ def _of_a_text(path: str, text: str) -> str | None:
     if field in ("ip_address", "meta.remote_ip"):
         return _of_an_address(text)
     if (found := _COMPARISON.fullmatch(text)) and re.fullmatch(r"-?[\d.]+", found[3]):
-        nearly = ", which leaves out the number itself" * bool(found[2])
+        nearly = ", which leaves out the number itself" if found[2] else ""
         return f"is compared as text; write {{{'gt' if found[1] == '>' else 'lt'}: {found[3]}}}{nearly}"
     if re.fullmatch(r"\^.*|.*\.\*\$|\.\*.+\.\*|/.*(?:\.\*|[|^$]).*/i?", text):
         return _NO_PATTERNS

@@ -47,7 +47,7 @@ class Card(msgspec.Struct, array_like=True, gc=False):
     def title(self) -> str:
         words = self.type.replace("_", " ").strip() or "event"
         failed = " (failed)" if self.failed and "fail" not in words else ""
-        return "[TEST] " * self.is_test + f"{self.severity.name.capitalize()}: {words}{failed}"
+        return ("[TEST] " if self.is_test else "") + f"{self.severity.name.capitalize()}: {words}{failed}"
 
     def facts(self) -> list[str]:
         facts = {

@@ -116,7 +116,7 @@ def _commonest(texts: Iterable[str]) -> str:
 
 def _count(cards: Sequence[Card]) -> str:
     tests = sum(card.is_test for card in cards)
-    return f"{len(cards):,} GitLab audit events" + f" ({tests:,} of them tests)" * bool(tests)
+    return f"{len(cards):,} GitLab audit events" + (f" ({tests:,} of them tests)" if tests else "")
 
 
 def _origin(card: Card) -> str:

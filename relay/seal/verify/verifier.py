@@ -112,7 +112,7 @@ class Verifier:
             return
         size, sha256 = measured
         if sha256 != one.sha256 or size < one.size:
-            sizes = f": it has {size:,} bytes, not {one.size:,}" * (size != one.size)
+            sizes = f": it has {size:,} bytes, not {one.size:,}" if size != one.size else ""
             report.fault("object_changed", one.name, f"is not what was sealed{sizes}")
         elif size > one.size:
             report.fault("object_extended", one.name, f"has {size - one.size:,} bytes more than was sealed")

@@ -165,7 +165,7 @@ class Walk:
         if self._strange:
             (lowest, highest, ids), self._strange = self._strange, None
             text = f"is signed by none of the given keys, but names the key {ids}"
-            more = f", and so do all up to number {highest}" * (highest > lowest)
+            more = f", and so do all up to number {highest}" if highest > lowest else ""
             self._report.fault("wrong_key", layout.digest_name(lowest), text + more)
 
     def _check_the_reach(self) -> None:
@@ -191,7 +191,7 @@ class Walk:
             text = (
                 f"has the head {self.newest.sha256}, and no digest of the period has the expected one: "
                 "the newest digests were cut off, or the chain was written anew"
-            ) + ", or it is older than --since" * bool(self.before)
+            ) + (", or it is older than --since" if self.before else "")
         elif until_ms is not None and self._after_anchor and self._after_anchor.time_ms > until_ms:
             return
         else:

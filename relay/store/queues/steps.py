@@ -61,7 +61,7 @@ async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], rout
 
 def _count_the_packs(routed: Routed, move: Transaction) -> None:
     for (source, outcome), count in routed.counts.items():
-        move.count(f"received:{source}", count * (outcome != "unparsed"))
+        move.count(f"received:{source}", 0 if outcome == "unparsed" else count)
     for destination, entries in routed.outboxes.items():
         move.count(f"routed_to:{destination}", sum(entry.count for entry in entries))
     for destination, events in routed.skipped.items():
