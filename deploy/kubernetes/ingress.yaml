@@ -7,7 +7,9 @@ spec:
   serviceName: relay-ingress
   # With OrderedReady, a lost pod would not be replaced while relay-ingress-0 is down.
   podManagementPolicy: Parallel
-  # ./roll-out replaces these pods. With Parallel, Kubernetes's own rolling update can stop the only ready one.
+  # ./roll-out replaces these pods. With Parallel, Kubernetes's own rolling update can stop the only ready one:
+  # before 1.34 it ignores minReadySeconds, and without the feature gate MaxUnavailableStatefulSet (on by default from
+  # 1.37) it stops relay-ingress-1 while relay-ingress-0 is down.
   updateStrategy:
     type: OnDelete
   # The time for a load balancer to find a new pod. ./roll-out waits for it before it stops the next.

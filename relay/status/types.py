@@ -125,7 +125,7 @@ class HistoryStatus(msgspec.Struct):
     events: int
     since: str | None
     whole_since: str | None = None
-    """It may lack events that were received earlier. None if it has never let one go."""
+    """It may lack events that were received earlier. Now if it is empty, else None if it dropped none."""
 
 
 class Problem(msgspec.Struct):
