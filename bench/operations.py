@@ -28,7 +28,7 @@ from relay.events.catalog import listed_types
 from relay.events.times import now_ms, rfc3339
 from relay.process.load_config import load_config
 from relay.status.read import read_status
-from relay.store import Store, StoreError
+from relay.store import Stat, Store, StoreError
 from relay.store.core import keys, packs
 from relay.store.core.receipts import ReceiptStatus, Refs
 from relay.store.queues import steps
@@ -115,7 +115,7 @@ async def _fill(store: Store, total: int, dead: int) -> None:
     every = total // dead
     for events in _events(total):
         history = packs.with_verdicts(packs.pack_events(events), [_VERDICT] * len(events))
-        counts = Counter({("gitlab", "routed"): len(events)})
+        counts = Counter({("gitlab", Stat.ROUTED): len(events)})
         await steps.commit_routed(store, 0, [], steps.Routed(history, {}, counts, {}))
         doomed = {e.ref: e for e in events if (int(e.id() or 0) - _FIRST_ID) % every == 0}
         letters = [packs.DeadLetter(e, now_ms(), "HTTP 400", "a field is too long") for e in doomed.values()]

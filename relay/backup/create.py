@@ -5,7 +5,7 @@ import contextlib
 import math
 import re
 import secrets
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -21,9 +21,10 @@ from relay.config.schema import MAX_SHARDS
 from relay.spool.disk_budget import DiskBudget, mib
 from relay.store.core import keys
 from relay.store.core.counters import Counters
+from relay.store.core.stats import Stat
 from relay.store.core.store import to_entry
 
-_LEFT_OUT = ("marks", "marks:old", "processes", "receipts", "seals")
+_LEFT_OUT = (keys.MARKS, keys.OLD_MARKS, keys.PROCESSES, keys.RECEIPTS, keys.SEALS)
 """A mark names an inbox entry's id, which a restore may change: the entry would then be its own repeat.
 The processes are those of that moment, and a restore makes the index of the receipts anew.
 The workers say which destinations are sealed: the restoring relay may have other settings."""
@@ -96,14 +97,15 @@ class _Source:
     def __init__(self, snapshot: Snapshot, names: keys.Keys) -> None:
         self._snapshot = snapshot
         self._shards = {names.of(shard, ""): shard for shard in range(MAX_SHARDS)} | {names.meta(""): META}
-        self._states: dict[int, Counter[str]] = {0: Counter()}
+        self._states = defaultdict(Counters, {0: Counters()})
         self.strange = ""
 
     def records(self) -> Iterator[Record]:
         yield from self._of_the_server()
         yield from self._of_the_spool()
         for shard, state in self._states.items():
-            yield Value(shard, "state", "hash", [(name.encode(), b"%d" % n) for name, n in state.items()])
+            items = [(name.encode(), b"%d" % n) for name, n in state.fields.items()]
+            yield Value(shard, keys.STATE, "hash", items)
 
     def _of_the_server(self) -> Iterator[Record]:
         for item in self._snapshot.read():
@@ -115,19 +117,17 @@ class _Source:
             elif isinstance(item, rdb.StreamEntry):
                 one = to_entry(item.id, item.fields)
                 yield Stored(one.count, one.oldest_ms, one.size, one.pack, one.verdicts, shard, name, one.id)
-            elif name == "state":
-                fields = {field.decode(): int(number) for field, number in item.items}
-                self._states.setdefault(shard, Counter()).update(fields)
+            elif name == keys.STATE:
+                self._states[shard].merge(dict(item.items))
             elif not item.expires and name not in _LEFT_OUT:
                 yield Value(shard, name, item.kind, item.items)
 
     def _of_the_spool(self) -> Iterator[Record]:
         """What an operator has purged, and the spool has yet to discard, is counted as the drainer would."""
-        state, before = self._states[0], Counters()
-        before.add(state)
+        state = self._states[0]
         for record, mark_then in self._snapshot.spool.read():
             name = keys.destination_of(record.lane)
-            if is_purged(record, mark_then, before):
-                state.update({f"purged:{name}": record.count, f"unspooled:{name}": record.count})
+            if is_purged(record, mark_then, state):
+                state.add({Stat.PURGED.of(name): record.count, Stat.UNSPOOLED.of(name): record.count})
             else:
                 yield record

@@ -111,21 +111,23 @@ class Contents:
             self._note(record)
 
     def _note(self, value: Value) -> None:
-        if value.name in ("state", "refused"):
+        if value.name in (keys.STATE, keys.REFUSED):
             numbers = {field.decode(): int(number) for field, number in value.items}
             if any(abs(number) >= 2**53 for number in numbers.values()):
                 raise ValueError("a counter is too large")
-            if value.name == "state":
+            if value.name == keys.STATE:
                 self.states.setdefault(value.shard, {}).update(numbers)
-        elif value.name == "stamps" and (born := dict(value.items).get(b"born")):
+        elif value.name == keys.STAMPS and (born := dict(value.items).get(b"born")):
             self.born[value.shard] = int(born)
             self.origins.update([int(born)] if value.shard == 0 else [])
-        elif value.name == "restores":
+        elif value.name == keys.RESTORES:
             for _, restored in value.items:
                 self.origins.update(msgspec.json.decode(restored, type=Restored).origins)
-        elif value.name == "paused":
+        elif value.name == keys.PAUSED:
             self.paused.update(name.decode() for name, _ in value.items)
-        elif value.name.startswith("polling:") and (mark := dict(value.items).get(checks.WATERMARK.encode())):
+        elif value.name.startswith(keys.polling("")) and (
+            mark := dict(value.items).get(checks.WATERMARK.encode())
+        ):
             source = identity.latest_name(value.name.partition(":")[2], dict(value.items))
             self.read_ms[source] = msgspec.json.decode(mark, type=checks.Reach).read_ms
 

@@ -10,6 +10,7 @@ from relay.embedded import server as embedded
 from relay.events.times import now_ms
 from relay.files import sync_folder, try_lock
 from relay.logs import log
+from relay.store.core import keys
 from relay.store.core.client import Script, StoreError
 from relay.store.core.store import Store
 from relay.tasks import wait_or_timeout
@@ -31,13 +32,13 @@ def staged_folder(data_dir: Path, backup_id: str) -> Path:
 
 
 def staged_key(store: Store, name: str | int) -> str:
-    return f"{store.config.redis.prefix}:restoring:{name}"
+    return store.keys.staged(name)
 
 
 async def settle(store: Store) -> None:
     """The caller holds the lock. Raises StoreError, OSError."""
     for folder in await asyncio.to_thread(_unfinished, store.config.data_dir):
-        names = [staged_key(store, "open"), store.keys.meta("restores")]
+        names = [staged_key(store, keys.OPEN), store.keys.meta(keys.RESTORES)]
         committed = await store.link.run(_DECIDE, names, [folder.name.removeprefix(_START)])
         await drop_staged_keys(store)
         await asyncio.to_thread(_hand_over if committed else shutil.rmtree, folder)

@@ -20,6 +20,7 @@ from relay.events.times import now_ms, rfc3339
 from relay.spool import disk_budget
 from relay.store.core import keys
 from relay.store.core.counters import Counters, read_counters
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.gitlab import checks
 from relay.store.queues import scan
@@ -67,11 +68,11 @@ async def make_plan(session: ServerSession, backup: Backup) -> RestorePlan:
     """Raises BackupError, OSError, StoreError."""
     store, taken_ms = session.store, backup.head.taken_ms
     await refresh_budget(store)
-    raw = await store.link.call("HGETALL", store.keys.meta("restores"))
+    raw = await store.link.call("HGETALL", store.keys.meta(keys.RESTORES))
     restores = {name.decode(): msgspec.json.decode(value, type=Restored) for name, value in raw.items()}
     if earlier := restores.get(backup.head.id):
         raise AlreadyRestoredError(f"{backup.path} was restored at {rfc3339(earlier.at_ms)}")
-    born = int(await store.link.call("HGET", store.keys.of(0, "stamps"), "born") or 0)
+    born = int(await store.link.call("HGET", store.keys.of(0, keys.STAMPS), "born") or 0)
     if backup.contents.origins & {born}.union(*(one.origins for one in restores.values())):
         plan = RestorePlan(backup, True, None, Contents(), present=await _present(store, backup.contents))
         for record in filter(plan.wants, backup.records()):
@@ -111,8 +112,8 @@ def _fit(plan: RestorePlan, session: ServerSession, state: Counters) -> None:
     budget, disk, adds = session.store.budget, session.room, plan.adds
     disk.survey()
     history = sum(cost for (_, lane), cost in adds.costs.items() if is_history(lane))
-    needed = state.get("queued") + adds.costs.total() - history
-    if needed > max(budget.config.queue.max_memory, state.get("queued")):
+    needed = state.get(Stat.QUEUED) + adds.costs.total() - history
+    if needed > max(budget.config.queue.max_memory, state.get(Stat.QUEUED)):
         raise BackupError(
             f"the backup and this relay together have {disk_budget.mib(needed)} of waiting events and "
             "dead letters: raise queue.max_memory to that or more, and run this again"
@@ -128,7 +129,7 @@ def _fit(plan: RestorePlan, session: ServerSession, state: Counters) -> None:
     most = min(budget.total, disk_budget.data_within(max(disk.claim, 0)))
     if (
         adds.spool_bytes > spare
-        or needed > max(most, state.get("queued"))
+        or needed > max(most, state.get(Stat.QUEUED))
         or disk.free() < disk_budget.needed(0)
     ):
         wanted = (
@@ -140,7 +141,7 @@ def _fit(plan: RestorePlan, session: ServerSession, state: Counters) -> None:
             f"the disk of {disk.data_dir} is too small for the backup's waiting events and dead letters: "
             f"free {disk_budget.mib(max(wanted))} or more, or enlarge it, and run this again"
         )
-    own = state.get("bytes", keys.HISTORY)
+    own = state.get(Stat.BYTES, keys.HISTORY)
     ceiling = budget.ceiling * budget.shards * most // budget.total
     left = ceiling - needed - own - adds.other_bytes * _TIMES_THE_VALUES
     if history:

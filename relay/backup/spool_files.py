@@ -16,6 +16,7 @@ from relay.spool.folders import segments_in
 from relay.spool.segment import SUFFIX, Segment, id_of
 from relay.store.core import keys
 from relay.store.core.counters import Counters
+from relay.store.core.stats import Stat
 
 _LISTINGS = 50
 _SEGMENT_BYTES = 4 * 1024 * 1024
@@ -84,7 +85,7 @@ class Pinned:
 def is_purged(record: Spooled, mark_then: int | None, first_shard: Counters) -> bool:
     """Whether an operator has purged it, and the spool has yet to discard it. See `backlog.purge_marks`."""
     name = keys.destination_of(record.lane)
-    mark = first_shard.get("purges", name) + first_shard.get("purged_ms", name)
+    mark = first_shard.total(name, Stat.PURGES, Stat.PURGED_MS)
     return mark_then is not None and mark_then < mark
 
 

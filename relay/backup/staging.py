@@ -19,6 +19,7 @@ from relay.store.core import keys, packs, processes, receipts
 from relay.store.core.client import Argument, Script, StoreError, lua
 from relay.store.core.counters import Counters, read_counters
 from relay.store.core.receipts import ReceiptStatus
+from relay.store.core.stats import Stat, stat_of
 from relay.store.core.store import Store
 from relay.store.ledger import equations
 from relay.store.queues.scan import id_order
@@ -26,14 +27,6 @@ from relay.store.queues.scan import id_order
 _BATCH_BYTES = 512 * 1024
 _BATCH_WORDS = 10_000
 _OUTCOME_SECONDS = 60.0
-
-_OF_ITS_SERVER = {
-    *("entries", "events", "bytes", "packed", "queued"),  # These are counted anew, from what is restored.
-    *("admitted", "mirror", "foreign", "foreign_carried", "spool_foreign", "counted", "bookings"),
-    *("marks_since_ms", "presumed"),
-    *("purges", "purged_ms"),  # A rise would make this relay's spool discard its events.
-}
-"""The kinds of counter that are not taken over."""
 
 _COMMIT = Script(lua("counters") + lua("restore_commit"), "allow-oom")
 # ARGV holds commands, each behind the number of its words.
@@ -75,30 +68,30 @@ class _Stage:
         self._words: list[Argument] = []
         self._size = 0
         self._steps: dict[tuple[str, str], dict[str, Any]] = {}
-        self._counts: defaultdict[int, Counter[str]] = defaultdict(Counter)
+        self._counts: defaultdict[int, Counters] = defaultdict(Counters)
         self._cutoffs: dict[tuple[int, str], int] = {}
         self._skipped: Counter[int] = Counter()
         self._claims = {xxh3_64_digest(f"{e.id} {e.check}".encode())[:6] for e in plan.backup.contents.inbox}
 
     async def build(self) -> None:
         plan = self._plan
-        self._queue("SET", restore_cleanup.staged_key(self._store, "open"), plan.backup.head.id)
+        self._queue("SET", self._store.keys.staged(keys.OPEN), plan.backup.head.id)
         for record in filter(plan.wants, plan.backup.records()):
             if isinstance(record, Value):
                 self._add_value(record)
             elif isinstance(record, Spooled):
                 self._spool.add(record)
-                self._note_copies(0, record, "spool_copies")
+                self._note_copies(0, record, Stat.SPOOL_COPIES)
             elif not self._gives_way(record):
                 await self._add_entry(record)
-                self._note_copies(record.shard, record, "copies")
+                self._note_copies(record.shard, record, Stat.COPIES)
             if self._size > _BATCH_BYTES or len(self._words) > _BATCH_WORDS:
                 await self._flush()
         for shard, fields in plan.adds.states.items():
             self._add_state(shard, fields)
         if plan.related:  # The backup may have more shards than this server knows.
             shards = range(1 + max(self._counts, default=0))
-            self._add_value(Value(META, "shards", "set", [(b"%d" % shard, b"") for shard in shards]))
+            self._add_value(Value(META, keys.SHARDS, "set", [(b"%d" % shard, b"") for shard in shards]))
         await self._flush()
         self._spool.finish()
 
@@ -111,21 +104,18 @@ class _Stage:
             # A stream's older part comes before its newer one.
             "steps": sorted(self._steps.values(), key=lambda step: step["how"] == "behind"),
             "counts": {
-                store.keys.of(shard, "state"): {name: str(n) for name, n in counts.items() if n}
+                store.keys.state(shard): {name: str(n) for name, n in counts.fields.items() if n}
                 for shard, counts in self._counts.items()
             },
+            "merge": {stat.value: stat.merge.__name__ for stat in Stat},
             "receipt_overhead": receipts.KEY_OVERHEAD_BYTES,
             # A relay that has outlived its server has taken all of that server's time for lost.
             "explained": [
-                [store.keys.of(shard, "gaps"), f"empty:{born}"] for shard, born in plan.adds.born.items()
+                [store.keys.of(shard, keys.GAPS), f"empty:{born}"] for shard, born in plan.adds.born.items()
             ],
             "gap": [f"older:{head.taken_ms}", "{} {}".format(*plan.gap)] if plan.gap else [],
         }
-        names = [
-            restore_cleanup.staged_key(store, "open"),
-            store.keys.meta("restores"),
-            store.keys.of(0, "gaps"),
-        ]
+        names = [store.keys.staged(keys.OPEN), store.keys.meta(keys.RESTORES), store.keys.of(0, keys.GAPS)]
         try:
             refusal = await store.link.run(_COMMIT, names, [msgspec.json.encode(order)])
         except StoreError:
@@ -142,7 +132,9 @@ class _Stage:
             with contextlib.suppress(StoreError):
                 await restore_cleanup.settle(store)
                 return bool(
-                    await store.link.call("HEXISTS", store.keys.meta("restores"), self._plan.backup.head.id)
+                    await store.link.call(
+                        "HEXISTS", store.keys.meta(keys.RESTORES), self._plan.backup.head.id
+                    )
                 )
             await asyncio.sleep(0.2)
         raise BackupError("the embedded server does not answer, so the outcome is not known: run this again")
@@ -154,8 +146,7 @@ class _Stage:
         if not (oldest or (is_history(record.lane) and not share)):
             return False
         self._skipped[shard] += record.entry.cost
-        counts = self._counts[shard]
-        counts["history_trimmed_ms"] = max(counts["history_trimmed_ms"], record.oldest_ms)
+        self._counts[shard].add({Stat.HISTORY_TRIMMED_MS: record.oldest_ms})
         return True
 
     async def _add_entry(self, record: Stored) -> None:
@@ -168,23 +159,25 @@ class _Stage:
         self._queue("XADD", key, record.id, *fields, "p", record.pack, "v", record.verdicts)
         lane = keys.HISTORY if is_history(lane) else lane
         counts = self._counts[shard]
-        counts.update({f"entries:{lane}": 1, f"events:{lane}": record.count, f"bytes:{lane}": cost})
-        counts.update({"packed:history": cost} if is_history(lane) else {"queued": cost, "mirror": cost})
+        counts.add({Stat.ENTRIES.of(lane): 1, Stat.EVENTS.of(lane): record.count, Stat.BYTES.of(lane): cost})
+        counts.add(
+            {Stat.PACKED.of(lane): cost} if is_history(lane) else {Stat.QUEUED: cost, Stat.MIRROR: cost}
+        )
 
     async def _cutoff(self, shard: int, lane: str) -> int:
         """Entries from before this time go before the server's own, which must all be moved for that."""
         store = self._store
-        own = (await read_counters(store, shard)).get("bytes", lane)
+        own = (await read_counters(store, shard)).get(Stat.BYTES, lane)
         if self._plan.related or (not is_history(lane) and own > self._plan.adds.costs[shard, lane]):
             return 0
         now = await processes.server_ms(store)
         return min([now, *(id_order(e.id)[0] for e in await store.page(shard, lane, "-", "+", 1))])
 
-    def _note_copies(self, shard: int, record: Stored | Spooled, counter: str) -> None:
+    def _note_copies(self, shard: int, record: Stored | Spooled, stat: Stat) -> None:
         """For the balance and for `relay trace`, which have seen these events leave."""
         if not (self._plan.related and (name := keys.destination_of(record.lane))):
             return
-        self._counts[shard][f"{counter}:{name}"] += record.count
+        self._counts[shard].add({stat.of(name): record.count})
         with contextlib.suppress(packs.PackError):
             is_dead = record.lane == keys.dead(name)
             events = (
@@ -195,7 +188,7 @@ class _Stage:
                 self._add_value(Value(shard, key, "string", [(data, b"")]))
 
     def _add_value(self, value: Value) -> None:
-        if value.name == "state":
+        if value.name == keys.STATE:
             return
         key = self._key(_how(value), value.shard, value.name, value.kind)
         for first, second in value.items:
@@ -204,7 +197,7 @@ class _Stage:
             elif value.kind != "zset":
                 self._queue("SADD" if value.kind == "set" else "APPEND", key, first)
             # An inbox entry claims its events anew. Under another id, it would find them taken.
-            elif not (value.name.startswith("received:") and self._is_claimed(first)):
+            elif not (value.name.startswith(keys.received("")) and self._is_claimed(first)):
                 self._queue("ZADD", key, second, first)
 
     def _is_claimed(self, member: bytes) -> bool:
@@ -212,26 +205,19 @@ class _Stage:
         return member[6:].partition(b" ")[2][1:7] in self._claims
 
     def _add_state(self, shard: int, fields: dict[str, int]) -> None:
-        state, counts = Counters(), self._counts[shard]
-        state.add(fields)
-        for name, number in (*fields.items(), *equations.to_carry(state).items()):
-            kind = name.partition(":")[0]
-            if kind not in _OF_ITS_SERVER and not kind.startswith("recount_"):
-                counts[name] = max(counts[name], number) if kind.endswith("_ms") else counts[name] + number
+        for part in (fields, equations.to_carry(Counters(fields))):
+            restored = {name: n for name, n in part.items() if not (stat := stat_of(name)) or stat.restored}
+            self._counts[shard].add(restored)
 
     def _key(self, how: str, shard: int, name: str, kind: str) -> str:
         """Where to build what `restore_commit.lua` joins with that key, in that way."""
         names = self._store.keys
         target = names.meta(name) if shard == META else names.of(shard, name)
         if (how, target) not in self._steps:
-            step = {
-                "how": how,
-                "from": restore_cleanup.staged_key(self._store, len(self._steps)),
-                "to": target,
-            }
+            step = {"how": how, "from": names.staged(len(self._steps)), "to": target, "kind": kind}
             if how == "receipts":
-                step |= {"index": names.of(shard, "receipts"), "state": names.of(shard, "state")}
-            self._steps[how, target] = step | {"kind": kind}
+                step |= {"index": names.of(shard, keys.RECEIPTS), "state": names.state(shard)}
+            self._steps[how, target] = step
         return str(self._steps[how, target]["from"])
 
     def _queue(self, *command: Argument) -> None:
@@ -246,8 +232,10 @@ class _Stage:
 def _how(value: Value) -> str:
     """A function of `restore_commit.lua`."""
     if value.kind == "string":
-        return "receipts" if value.name.startswith("receipts:") and value.shard != META else "if_missing"
+        return (
+            "receipts" if value.name.startswith(keys.receipts("")) and value.shard != META else "if_missing"
+        )
     if value.kind == "hash":
-        special = {"stamps": "if_missing", "refused": "counters"}
-        return "seal" if value.name.startswith("seal:") else special.get(value.name, "fields")
-    return "numbered" if (value.kind, value.name) == ("zset", "actions:order") else value.kind
+        special = {keys.STAMPS: "if_missing", keys.REFUSED: "refused"}
+        return "seal" if value.name.startswith(keys.seal("")) else special.get(value.name, "fields")
+    return "numbered" if (value.kind, value.name) == ("zset", keys.ACTIONS_ORDER) else value.kind

@@ -13,7 +13,7 @@ from relay.delivery.sidings import Doubted, Heavy
 from relay.delivery.turns import Turn, Turns
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
-from relay.store import Store
+from relay.store import Stat, Store
 from relay.store.core import keys, packs
 from relay.store.core.counters import read_counters
 from relay.store.core.packs import Entry
@@ -166,11 +166,11 @@ class Engine:
         if self.pace.health.state == "healthy" or self._turns.running or self._doubted or self._heavy:
             return
         state = await read_counters(self._store)
-        failed_ms, delivered = look = self.pace.health.last_error_ms, state.get("delivered", self._name)
+        failed_ms, delivered = look = self.pace.health.last_error_ms, state.get(Stat.DELIVERED, self._name)
         earlier, self._last_idle_look = self._last_idle_look, look
         others_deliver = earlier is not None and earlier[0] == failed_ms and earlier[1] < delivered
         if others_deliver or not (
-            state.get("events", keys.outbox(self._name)) or state.get("presumed", self._name)
+            state.get(Stat.EVENTS, keys.outbox(self._name)) or state.get(Stat.PRESUMED, self._name)
         ):
             self._judge.reopen()
             self.pace.succeeded()

@@ -15,7 +15,7 @@ from relay.routing.rules import Rules
 from relay.search.filters import Filter
 from relay.search.history import gaps, require_history
 from relay.search.prefilter import field_reader
-from relay.store import Store
+from relay.store import Stat, Store
 from relay.store.core import packs
 from relay.store.core.counters import Counters, read_counters
 from relay.store.core.packs import RoutingDecision
@@ -99,7 +99,7 @@ class Replay:
                 whole_ms = await maintenance.history_whole_since_ms(store)
             since_ms = max(wanted.since_ms, whole_ms)  # What began earlier is not mended, and stays open.
             if not (only_missed or old):
-                until_ms = min(wanted.until_ms, before.get("skipped_until_ms", self._to))
+                until_ms = min(wanted.until_ms, before.get(Stat.SKIPPED_UNTIL_MS, self._to))
                 await outbox.forget_skipped(store, self._to, since_ms, until_ms)
             if not only_skipped:
                 await self._forget_misses(before, old, since_ms)

@@ -8,7 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from relay.status.read import worst_health
-from relay.store import Store
+from relay.store import Stat, Store
 from relay.store.core import processes
 from relay.store.core.client import OutOfMemoryError
 from relay.store.core.counters import read_counters
@@ -96,7 +96,7 @@ class ReplayThrottle:
             return
         self._looked, self._held = now, None
         health = worst_health(await processes.reports(self._store), self._name)
-        delivered = (await read_counters(self._store)).get("delivered", self._name)
+        delivered = (await read_counters(self._store)).get(Stat.DELIVERED, self._name)
         if delivered != self._delivered:
             self._delivered, self._delivered_at = delivered, now
         if self._name in await processes.paused(self._store):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from relay.routing import route_drift
 from relay.status.balance import in_spools
-from relay.store import Store, StoreError
+from relay.store import Stat, Store, StoreError
 from relay.store.core import keys, processes
 from relay.store.core.counters import Counters, read_shards
 from relay.store.core.processes import ProcessReport
@@ -92,28 +92,29 @@ class Reconciler:
     @staticmethod
     def _copies(last: _Sample, now: _Sample) -> dict[str, int]:
         """A pack can leave a spool before its step is counted, but not once the inbox is empty."""
-        if last.state.get("events", keys.INBOX):
+        if last.state.get(Stat.EVENTS, keys.INBOX):
             return {}
         names = equations.destinations(now.state)
-        unchanged = [n for n in names if last.state.get("unspooled", n) == now.state.get("unspooled", n)]
-        return {f"spool_copies:{n}": max(-equations.owed_by_spools(now.state, n), 0) for n in unchanged}
+        unchanged = [
+            n for n in names if last.state.get(Stat.UNSPOOLED, n) == now.state.get(Stat.UNSPOOLED, n)
+        ]
+        return {Stat.SPOOL_COPIES.of(n): max(-equations.owed_by_spools(now.state, n), 0) for n in unchanged}
 
     def _missing(self, then: _Sample, now: _Sample) -> dict[str, int]:
         """What had been spooled `then` is in a later report, or else has been counted out by now."""
-        state, changes, earlier = now.state, {}, self._lacking
+        state, changes, earlier = now.state, dict[str, int](), self._lacking
         self._lacking = {}
-        foreign = now.foreign != state.get("spool_foreign")
+        foreign = now.foreign != state.get(Stat.SPOOL_FOREIGN)
         for name in equations.destinations(state):
-            newer = state.get("spooled", name) - then.state.get("spooled", name)
+            newer = state.get(Stat.SPOOLED, name) - then.state.get(Stat.SPOOLED, name)
             owed = equations.owed_by_spools(state, name) - max(newer, 0)
             lacking = self._lacking[name] = max(owed - in_spools(now.reports, keys.outbox(name)), 0)
+            missing = state.get(Stat.SPOOL_MISSING, name)
             if foreign:  # A release without a balance drains spools without counting.
-                changes[f"spool_carried:{name}"] = -max(lacking - state.get("spool_missing", name), 0)
+                changes[Stat.SPOOL_CARRIED.of(name)] = -max(lacking - missing, 0)
             elif name in earlier:
-                changes[f"spool_missing:{name}"] = min(lacking, earlier[name]) - state.get(
-                    "spool_missing", name
-                )
-        changes["spool_foreign"] = max(then.foreign - state.get("spool_foreign"), 0)
+                changes[Stat.SPOOL_MISSING.of(name)] = min(lacking, earlier[name]) - missing
+        changes[Stat.SPOOL_FOREIGN] = max(then.foreign - state.get(Stat.SPOOL_FOREIGN), 0)
         return changes
 
     async def _check_routes(self, now: _Sample) -> None:

@@ -17,6 +17,7 @@ from relay.routing import route_drift
 from relay.routing.rules import Rules
 from relay.store.core import packs
 from relay.store.core.packs import Bodies, Body, Entry, RoutingDecision
+from relay.store.core.stats import Stat
 from relay.store.core.transaction import Transaction
 from relay.store.ledger import match_counts, missed_periods
 from relay.store.queues.steps import Routed
@@ -133,12 +134,12 @@ class _Books:
     def keep(self, move: Transaction) -> None:
         for received in self._received:
             for source, count in received.items():
-                move.count(f"received:{source}", count)
+                move.count(Stat.RECEIVED.of(source), count)
         for (_, verdict), count in self._tally.items():
             for name in verdict.to:
-                move.count(f"routed_to:{name}", count)
+                move.count(Stat.ROUTED_TO.of(name), count)
         for name, count in self.spooled.items():
-            move.count(f"spooled:{name}", count)
+            move.count(Stat.SPOOLED.of(name), count)
         for miss in self.misses:
             missed_periods.note(move, miss)
         if self._tally:
@@ -169,17 +170,17 @@ class FanOut:
         *,
         keep_history: bool,
     ) -> None:
-        counts: Counter[tuple[str, str]] = Counter()
+        counts: Counter[tuple[str, Stat]] = Counter()
         self._kept: list[RoutedEvent] = []
         for entry, its_repeats in zip(opened, repeats, strict=True):
             dropped = {entry.positions[mark] for mark in its_repeats} | entry.left_out
             self._kept += [one for n, one in enumerate(entry.judged) if n not in dropped]
             elsewhere = [entry.judged[n].event.source for n in dropped]
-            counts.update((source, "repeated") for source in entry.repeated + elsewhere)
-            counts.update((source, "unparsed") for source, _ in entry.causes)
+            counts.update((source, Stat.REPEATED) for source in entry.repeated + elsewhere)
+            counts.update((source, Stat.UNPARSED) for source, _ in entry.causes)
         tally = Counter([(one.event.source, one.verdict) for one in self._kept])
         for (source, verdict), count in tally.items():
-            counts[source, "routed" if verdict.to else "unrouted"] += count
+            counts[source, Stat.ROUTED if verdict.to else Stat.UNROUTED] += count
         self.by_destination = self._number_and_group(refs)
         self._packed: dict[tuple[int, ...], list[Entry]] = {}
         self._history = self._pack([one.event for one in self._kept]) if keep_history else []

@@ -15,6 +15,7 @@ from relay.store.core import keys, packs
 from relay.store.core.client import OutOfMemoryError, StoreError
 from relay.store.core.packs import Entry
 from relay.store.core.receipts import ReceiptStatus
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError
 from relay.store.queues import outbox
@@ -168,8 +169,8 @@ class Drainer:
             with contextlib.suppress(packs.PackError):
                 refs += [event.ref for event in packs.open_events(entry)]
         move.note(destination, refs, ReceiptStatus.PURGED)
-        move.count(f"purged:{destination}", count)
-        move.count(f"unspooled:{destination}", count)
+        move.count(Stat.PURGED.of(destination), count)
+        move.count(Stat.UNSPOOLED.of(destination), count)
         await move.commit()
         metrics.EVENTS_SETTLED.labels(destination, "purged").inc(count)
 
@@ -179,8 +180,8 @@ class Drainer:
         if news and (shard := self._admission.pick(0)) is not None:
             move = self._store.move(shard)
             for lane, count in news.items():
-                move.count(f"spool_lost:{lane}", count)
-            move.latest("spool_lost_ms", now_ms())
+                move.count(Stat.SPOOL_LOST.of(lane), count)
+            move.latest(Stat.SPOOL_LOST_MS, now_ms())
             with contextlib.suppress(StoreError):
                 await move.commit()
                 self._told_lost = lost

@@ -84,7 +84,7 @@ class ShardHealth:
 
     async def has_room(self, shard: int, lane: str, cost: int) -> bool:
         """Ask before sending much, since the server has to hold even what it refuses. Raises StoreError."""
-        budget, state = self._store.budget, self._store.keys.of(shard, "state")
+        budget, state = self._store.budget, self._store.keys.state(shard)
         arguments = [msgspec.json.encode(part) for part in ({lane: budget.want(lane, cost)}, budget.room)]
         try:
             return bool(await self._store.link.run(_HAS_ROOM, [state], arguments))

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from relay.store import Store
+from relay.store import Stat, Store
 from relay.store.core import keys
 from relay.store.core.counters import Counters
 from relay.store.core.processes import ProcessReport
@@ -58,7 +58,7 @@ def in_spools(reports: Sequence[ProcessReport], lane: str) -> int:
 def unreported(state: Counters, reports: Sequence[ProcessReport], name: str) -> int:
     """Reports lag behind, so only what a worker has confirmed over time counts."""
     lacking = equations.owed_by_spools(state, name) - in_spools(reports, keys.outbox(name))
-    return max(min(state.get("spool_missing", name), lacking), 0)
+    return max(min(state.get(Stat.SPOOL_MISSING, name), lacking), 0)
 
 
 async def read_balance(store: Store, shards: Sequence[Counters], reports: Sequence[ProcessReport]) -> Balance:
@@ -86,9 +86,9 @@ def _ordered(configured: Iterable[str], counted: set[str]) -> list[str]:
 
 def _source(state: Counters, name: str) -> SourceBalance:
     return SourceBalance(
-        received=state.get("received", name) + state.get("carried_in", name),
+        received=state.get(Stat.RECEIVED, name) + state.get(Stat.CARRIED_IN, name),
         remainder=equations.source_remainder(state, name),
-        **{outcome: state.get(outcome, name) for outcome in ("repeated", "unrouted", "routed")},
+        **{stat.value: state.get(stat, name) for stat in (Stat.REPEATED, Stat.UNROUTED, Stat.ROUTED)},
     )
 
 
@@ -98,19 +98,19 @@ def _destination(state: Counters, reports: Sequence[ProcessReport], name: str) -
     expected = equations.owed_by_spools(state, name) - (0 if may_be_on_a_disk else missing)
     spooled = max(expected, in_spools(reports, outbox))
     came = {
-        "routed": state.get("routed_to", name),
-        "replayed": state.get("replayed", name),
-        "copies": state.get("copies", name) + state.get("spool_copies", name) + spooled - expected,
-        "moved": state.get("moved", name),
-        "carried": state.get("carried", name) + state.get("spool_carried", name),
+        "routed": state.get(Stat.ROUTED_TO, name),
+        "replayed": state.get(Stat.REPLAYED, name),
+        "copies": state.get(Stat.COPIES, name) + state.get(Stat.SPOOL_COPIES, name) + spooled - expected,
+        "moved": state.get(Stat.MOVED, name),
+        "carried": state.get(Stat.CARRIED, name) + state.get(Stat.SPOOL_CARRIED, name),
     }
     went = {
-        "delivered": state.get("delivered", name),
-        "dead": state.get("events", keys.dead(name)),
-        "skipped": state.get("skipped", name),
-        "purged": state.get("purged", name) + state.get("dead_purged", name),
-        "waiting": state.get("events", outbox) + spooled,
-        "lost": equations.of_both_lanes(state, "lost", name) + state.get("spool_lost", outbox),
+        "delivered": state.get(Stat.DELIVERED, name),
+        "dead": state.get(Stat.EVENTS, keys.dead(name)),
+        "skipped": state.get(Stat.SKIPPED, name),
+        "purged": state.get(Stat.PURGED, name) + state.get(Stat.DEAD_PURGED, name),
+        "waiting": state.get(Stat.EVENTS, outbox) + spooled,
+        "lost": equations.of_both_lanes(state, Stat.LOST, name) + state.get(Stat.SPOOL_LOST, outbox),
     }
     queued = sum(came.values())
     return DestinationBalance(

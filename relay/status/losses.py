@@ -10,7 +10,7 @@ from relay.errors import BadRequestError, ConflictError
 from relay.events.times import now_ms, rfc3339
 from relay.status import balance
 from relay.status.wording import count
-from relay.store import Store
+from relay.store import Stat, Store
 from relay.store.core import keys, processes
 from relay.store.core.counters import Counters, read_shards
 from relay.store.core.processes import ProcessReport
@@ -62,10 +62,10 @@ async def write_off(store: Store, what: str, loss: Loss, *, by: str, reason: str
 def _spool(store: Store, report: ProcessReport) -> Loss:
     async def settle() -> None:
         # Only one of two operators removes the report. Should the disk come back, its events are copies.
-        if await processes.write(store, "processes", "HDEL", report.name):
+        if await processes.write(store, keys.PROCESSES, "HDEL", report.name):
             move = store.move(0)
             for lane, held in report.spool.items():
-                move.count(f"spool_lost:{lane}", held.count)
+                move.count(Stat.SPOOL_LOST.of(lane), held.count)
             await move.commit()
 
     if not report.spool:
@@ -89,16 +89,18 @@ def _remainders(store: Store, shards: Sequence[Counters], reports: Sequence[Proc
             continue
         for name in equations.sources(state):
             remainder = equations.source_remainder(state, name)
-            own[f"carried_in:{name}"] -= remainder
+            own[Stat.CARRIED_IN.of(name)] -= remainder
             totals[name] += remainder
         for name in equations.destinations(state):
             remainder = equations.destination_remainder(state, name)
-            own[f"lost:{keys.outbox(name)}" if remainder > 0 else f"carried:{name}"] += abs(remainder)
+            own[Stat.LOST.of(keys.outbox(name)) if remainder > 0 else Stat.CARRIED.of(name)] += abs(remainder)
             totals[name] += remainder
     state = Counters.sum(shards)
     for name in equations.destinations(state):
         missing = balance.unreported(state, reports, name)
-        changes[0].update({f"spool_lost:{keys.outbox(name)}": missing, f"spool_missing:{name}": -missing})
+        changes[0].update(
+            {Stat.SPOOL_LOST.of(keys.outbox(name)): missing, Stat.SPOOL_MISSING.of(name): -missing}
+        )
         totals[name] += missing
 
     async def settle() -> None:
@@ -118,27 +120,27 @@ def _gaps(store: Store, gaps: Sequence[data_loss.LostPeriod]) -> Loss:
 
 def harmed_ms(state: Counters) -> int:
     """When something was last deleted, unreadable or gone from a live spool."""
-    return max(state.get("harmed_ms"), state.get("spool_lost_ms"))
+    return max(state.get(Stat.HARMED_MS), state.get(Stat.SPOOL_LOST_MS))
 
 
 def harm_accepted(state: Counters) -> bool:
-    return 0 < harmed_ms(state) <= state.get("harm_accepted_ms")
+    return 0 < harmed_ms(state) <= state.get(Stat.HARM_ACCEPTED_MS)
 
 
 def lost_from_spools(state: Counters) -> int:
     """Events, and a request of the inbox as one."""
-    return sum(state.get("spool_lost", lane) for lane in state.names("spool_lost"))
+    return sum(state.get(Stat.SPOOL_LOST, lane) for lane in state.names(Stat.SPOOL_LOST))
 
 
 def _damage(store: Store, state: Counters) -> Loss:
     async def settle() -> None:
         move = store.move(0)
-        move.latest("harm_accepted_ms", harmed_ms(state))
+        move.latest(Stat.HARM_ACCEPTED_MS, harmed_ms(state))
         await move.commit()
 
     amounts = {
-        "deleted from Redis": state.get("lost"),
-        "unreadable": state.get("events", keys.DAMAGED),
+        "deleted from Redis": state.get(Stat.LOST),
+        "unreadable": state.get(Stat.EVENTS, keys.DAMAGED),
         "gone from spools": lost_from_spools(state),
     }
     is_open = harmed_ms(state) and any(amounts.values()) and not harm_accepted(state)
@@ -149,13 +151,13 @@ def _damage(store: Store, state: Counters) -> Loss:
 
 def _that_missed_events(state: Counters) -> list[str]:
     return sorted(
-        state.names("skipped_from_ms").union(miss.destination for miss in missed_periods.noted(state))
+        state.names(Stat.SKIPPED_FROM_MS).union(miss.destination for miss in missed_periods.noted(state))
     )
 
 
 def _missed(store: Store, state: Counters, name: str) -> Loss:
     own = [miss for miss in missed_periods.noted(state) if miss.destination == name]
-    skipped = state.get("skipped_from_ms", name), state.get("skipped_until_ms", name)
+    skipped = state.get(Stat.SKIPPED_FROM_MS, name), state.get(Stat.SKIPPED_UNTIL_MS, name)
     times = [*filter(None, skipped), *(time for miss in own for time in (miss.from_ms, miss.until_ms))]
 
     async def settle() -> None:

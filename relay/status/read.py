@@ -22,7 +22,7 @@ from relay.status.types import SealStatus as SealStatus
 from relay.status.types import SourceStatus as SourceStatus
 from relay.status.types import SpoolStatus as SpoolStatus
 from relay.status.types import Status as Status
-from relay.store import Store, seals
+from relay.store import Stat, Store, seals
 from relay.store.core import keys, processes
 from relay.store.core.counters import Counters, read_shards
 from relay.store.core.processes import Health, ProcessReport
@@ -74,19 +74,19 @@ async def read_status(store: Store) -> Status:
         processes=[_process(report) for report in reports],
         memory=MemoryStatus(
             limit=store.budget.total,
-            queued=state.get("queued"),
-            history=state.get("bytes", keys.HISTORY),
+            queued=state.get(Stat.QUEUED),
+            history=state.get(Stat.BYTES, keys.HISTORY),
             server_used=fullest.used,
             server_limit=fullest.limit,
         ),
         history=HistoryStatus(
-            state.get("events", keys.HISTORY),
+            state.get(Stat.EVENTS, keys.HISTORY),
             _time(await maintenance.history_start_ms(store)),
             _time(await maintenance.history_whole_since_ms(store)),
         ),
         shards=len(store.shards),
-        lost=state.get("lost"),
-        damaged=state.get("events", keys.DAMAGED),
+        lost=state.get(Stat.LOST),
+        damaged=state.get(Stat.EVENTS, keys.DAMAGED),
         harmed_at=_time(losses.harmed_ms(state)),
         spool_lost=losses.lost_from_spools(state),
         harm_accepted=losses.harm_accepted(state),
@@ -96,7 +96,7 @@ async def read_status(store: Store) -> Status:
         routing_gaps=gaps.routing_gaps(store.config, state, differences),
         skipped_by_removed={
             name: span
-            for name in sorted(state.names("skipped_from_ms"))
+            for name in sorted(state.names(Stat.SKIPPED_FROM_MS))
             if (name not in destinations or destinations[name].state == "removed")
             and (span := _skipped_between(state, name))
         },
@@ -131,7 +131,7 @@ def _time(milliseconds: int | None) -> str | None:
 
 
 def _skipped_between(state: Counters, name: str) -> tuple[str, str] | None:
-    first_ms, last_ms = state.get("skipped_from_ms", name), state.get("skipped_until_ms", name)
+    first_ms, last_ms = state.get(Stat.SKIPPED_FROM_MS, name), state.get(Stat.SKIPPED_UNTIL_MS, name)
     return (rfc3339(first_ms), rfc3339(last_ms)) if first_ms else None
 
 
@@ -139,7 +139,7 @@ async def _waiting(
     store: Store, lane: str, state: Counters, reports: Sequence[ProcessReport]
 ) -> tuple[int, int, float]:
     """How much of a lane is in Redis and how much in spools, and the age of the oldest in seconds."""
-    in_redis = state.get("events", lane)
+    in_redis = state.get(Stat.EVENTS, lane)
     spools = [report.spool[lane] for report in reports if lane in report.spool]
     times = [await outbox.oldest_ms(store, lane) if in_redis else None, *(s.oldest_ms for s in spools)]
     now = now_ms()
@@ -160,20 +160,20 @@ async def _destination(
         backlog=in_redis + spooled,
         spooled=spooled,
         oldest_seconds=oldest_seconds,
-        delivered=state.get("delivered", name),
-        dead=state.get("events", keys.dead(name)),
-        skipped=state.get("skipped", name),
+        delivered=state.get(Stat.DELIVERED, name),
+        dead=state.get(Stat.EVENTS, keys.dead(name)),
+        skipped=state.get(Stat.SKIPPED, name),
         skipped_between=_skipped_between(state, name),
-        replayed=state.get("replayed", name),
-        redriven=state.get("redriven", name),
-        purged=state.get("purged", name),
-        dead_purged=state.get("dead_purged", name),
+        replayed=state.get(Stat.REPLAYED, name),
+        redriven=state.get(Stat.REDRIVEN, name),
+        purged=state.get(Stat.PURGED, name),
+        dead_purged=state.get(Stat.DEAD_PURGED, name),
         last_error=health.last_error,
         last_error_at=_time(health.last_error_ms),
         advice=health.advice,
-        caveats=state.get("caveat", name),
-        caveat_at=_time(state.get("caveat_ms", name)),
-        caveat=await caveats.read(store, name) if state.get("caveat", name) else None,
+        caveats=state.get(Stat.CAVEAT, name),
+        caveat_at=_time(state.get(Stat.CAVEAT_MS, name)),
+        caveat=await caveats.read(store, name) if state.get(Stat.CAVEAT, name) else None,
         suspects=min(sum(view.suspects for view in views), in_redis),
         suspects_error=next((view.suspects_error for view in views if view.suspects and in_redis), None),
     )
@@ -181,11 +181,11 @@ async def _destination(
 
 async def _source(store: Store, name: str, state: Counters) -> SourceStatus:
     source = store.config.sources.get(name)
-    outcomes = {outcome: state.get(outcome, name) for outcome in ("routed", "unrouted", "repeated")}
+    outcomes = {stat.value: state.get(stat, name) for stat in (Stat.ROUTED, Stat.UNROUTED, Stat.REPEATED)}
     return SourceStatus(
-        last_event_at=_time(state.get("last_ms", name)),
+        last_event_at=_time(state.get(Stat.LAST_MS, name)),
         received=sum(outcomes.values()),
-        unparsed=state.get("unparsed", name),
+        unparsed=state.get(Stat.UNPARSED, name),
         configured=source is not None,
         gitlab=await gitlab_health.read_health(store, name, source, state) if source and source.api else None,
         **outcomes,

@@ -1,11 +1,7 @@
-"""What the workers of a sealed archive share. All of it stands under the tag `{meta}`:
+"""What the workers of a sealed archive share, in the keys that `Keys.of_seal` names.
 
-    seal:ID         hash     the newest head, one that the archive has lost, a stranger's, and a backup's
-    seal:ID:lines   zset     the lines that wait for a digest
-    seal:ID:turn    string   who is writing a digest; it only spares the others a race
-    seals           hash     destination -> ID
-
-ID comes from the archive's location. So a renamed destination keeps its chain, and a new path begins one.
+A seal's id comes from the archive's location. So a renamed destination keeps its chain,
+and a new path begins one.
 """
 
 import hashlib
@@ -17,6 +13,7 @@ import msgspec
 from relay.events import Event
 from relay.store.core import keys, packs, processes
 from relay.store.core.client import Argument, Script
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 
 MOST_WAITING = 100_000
@@ -82,13 +79,11 @@ class SharedSeal:
 
     def __init__(self, store: Store, location: str) -> None:
         self._store, self.id = store, hashlib.sha256(location.encode(errors="replace")).hexdigest()[:16]
-        self._name = f"seal:{self.id}"
-        self._state, self._lines, self._turn = (
-            store.keys.meta(self._name + end) for end in ("", ":lines", ":turn")
-        )
+        self._name = keys.seal(self.id)
+        self._state, self._lines, self._turn = store.keys.of_seal(self.id)
 
     async def enrol(self, destination: str) -> None:
-        await processes.write(self._store, "seals", "HSET", destination, self.id)
+        await processes.write(self._store, keys.SEALS, "HSET", destination, self.id)
 
     async def begin(self, line: str) -> bool:
         """False if too many lines wait."""
@@ -129,7 +124,7 @@ class SharedSeal:
 
 
 async def _state(store: Store, seal_id: str) -> SealState:
-    names = [store.keys.meta(f"seal:{seal_id}{end}") for end in ("", ":lines")]
+    names = store.keys.of_seal(seal_id)[:2]
     (head, loss, stranger, restored), waiting = await store.link.run(_READ, names, [])
     return SealState(
         msgspec.json.decode(head, type=Head) if head else None,
@@ -142,19 +137,19 @@ async def _state(store: Store, seal_id: str) -> SealState:
 
 async def states(store: Store, destinations: Collection[str]) -> dict[str, SealState]:
     """Of those among `destinations` that are sealed."""
-    ids = await store.link.call("HMGET", store.keys.meta("seals"), *destinations) if destinations else []
+    ids = await store.link.call("HMGET", store.keys.meta(keys.SEALS), *destinations) if destinations else []
     pairs = zip(destinations, ids, strict=True)
     return {name: await _state(store, seal_id.decode()) for name, seal_id in pairs if seal_id}
 
 
 async def withdraw(store: Store, destination: str) -> None:
     """Status stops showing a seal for it. The head stays remembered, for a seal that comes back."""
-    await processes.write(store, "seals", "HDEL", destination)
+    await processes.write(store, keys.SEALS, "HDEL", destination)
 
 
 async def queue_head(store: Store, destination: str, event: Event) -> None:
     """Put an event of the relay's own in an outbox. The balance counts it as routed. Raises FullError."""
     move = store.move(0)
     move.add(keys.outbox(destination), packs.pack_events([event]), within=1)
-    move.count(f"routed_to:{destination}", 1)
+    move.count(Stat.ROUTED_TO.of(destination), 1)
     await move.commit()

@@ -16,7 +16,7 @@ from relay.events.times import now_ms
 from relay.process.load_config import load_config
 from relay.spool import Spool
 from relay.store import seals
-from relay.store.core import keys, packs
+from relay.store.core import keys, packs, processes
 from relay.store.core.counters import read_counters
 from relay.store.gitlab import seen_events
 from relay.store.gitlab.origins import Origin
@@ -86,6 +86,21 @@ async def test_counters_add_up_but_a_purge_in_the_backup_purges_nothing_here(ope
     await restore(opened, tmp_path / "b", value(0, "state", "hash", **saved))
     state = await read_counters(opened.store)
     assert [state.get(field) for field in saved] == [7, 20, 10, 0]
+
+
+async def test_a_later_release_s_counter_is_restored_only_where_the_relay_has_none(opened, tmp_path):
+    await opened.store.link.call("HSET", opened.store.keys.state(0), "later", 5, "later_text", "words")
+    saved = {"later": 7, "later_ms": 9, "keep_receipts_ms": 9}
+    await restore(opened, tmp_path / "b", value(0, "state", "hash", **saved))
+    state = await read_counters(opened.store)
+    assert [state.get(field) for field in saved] == [5, 9, 0]
+    await take(opened, tmp_path / "again")
+
+
+async def test_refusals_add_up_and_keep_their_latest_time(opened, tmp_path):
+    await processes.count_refused(opened.store, "token", 2, 20)
+    await restore(opened, tmp_path / "b", value(-1, "refused", "hash", token=3, **{"last_ms:token": 10}))
+    assert await processes.refused(opened.store) == {"token": (5, 20)}
 
 
 @pytest.mark.parametrize(("own", "head"), [(3, b"saved"), (9, b"own")])

@@ -7,18 +7,48 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 LAYOUT_VERSION = 1
 GROUP = "workers"
-INBOX = "inbox"
-HISTORY = "history"
-RECENT = "recent"
-DAMAGED = "damaged"
 _SLOT_TOLERANCE = 64
+
+# In each shard, under its hash tag:
+INBOX = "inbox"  # stream: packs of request bodies, read by GROUP
+HISTORY = "history"  # stream: packs of events, with the routes that each matched
+RECENT = "recent"  # stream: small history packs, until they are merged into HISTORY
+DAMAGED = "damaged"  # stream: entries that could not be read, as they were
+RECEIPTS = "receipts"  # zset: the receipt keys, by their last write
+MARKS = "marks"  # hash: fingerprint -> who saw it first, and when
+OLD_MARKS = "marks:old"  # hash: the MARKS of the window before
+STATE = "state"  # hash: the counters (`stats.py`); only integers
+STAMPS = "stamps"  # hash: how far Redis had got (`write_stamps.py`)
+GAPS = "gaps"  # hash: where it has fallen back
+receipts = "receipts:{}".format  # string: what became of the events of one run at one destination, and when
+received = "received:{}".format  # zset: the saved events that a source has had (`seen_events.py`)
+polling = "polling:{}".format  # hash, in the first shard: a source's documents (`polling.py`)
+poller = "poller:{}".format  # string, in the first shard: the process that polls a source
+
+# Under the tag `{meta}`:
+SHARDS = "shards"  # set: those that have been written to
+PAUSED = "paused"  # set: destinations
+PROCESSES = "processes"  # hash: name -> its latest report
+REFUSED = "refused"  # hash: by reason, the refused requests and the time of the last
+RENAMED = "renamed"  # hash: a destination's old name -> its new one
+CAVEATS = "caveats"  # hash: destination -> the words of its latest caveat
+RESTORES = "restores"  # hash: a backup's id -> when it was restored
+WRITE_OFFS = "write_offs"  # hash: random id -> an accepted loss
+ACTIONS = "actions"  # hash: random id -> what an operator did
+ACTIONS_ORDER = "actions:order"  # zset: those ids, numbered
+SEALS = "seals"  # hash: destination -> its seal's id
+seal = "seal:{}".format  # hash: the newest head, one that the archive has lost, a stranger's, and a backup's
+
+OPEN = "open"  # string, among the `staged` keys: the id of the backup that is being restored
 
 
 def outbox(destination: str) -> str:
+    """A stream of packs of events, read by GROUP."""
     return f"outbox:{destination}"
 
 
 def dead(destination: str) -> str:
+    """A stream with one dead letter an entry."""
     return f"dead:{destination}"
 
 
@@ -28,13 +58,24 @@ def destination_of(lane: str) -> str:
 
 class Keys:
     def __init__(self, prefix: str) -> None:
-        self._start = f"{prefix}:v{LAYOUT_VERSION}"
+        self._prefix, self._start = prefix, f"{prefix}:v{LAYOUT_VERSION}"
 
     def meta(self, name: str) -> str:
         return f"{self._start}:{{meta}}:{name}"
 
     def of(self, shard: int, name: str) -> str:
         return f"{self._start}:{{{_tag(shard)}}}:{name}"
+
+    def state(self, shard: int) -> str:
+        return self.of(shard, STATE)
+
+    def of_seal(self, seal_id: str) -> list[str]:
+        """Its hash, the zset of the lines that wait for a digest, and the string of who is writing one."""
+        return [self.meta(seal(seal_id) + end) for end in ("", ":lines", ":turn")]
+
+    def staged(self, name: str | int) -> str:
+        """What a restore builds beside the relay's data."""
+        return f"{self._prefix}:restoring:{name}"
 
 
 @cache

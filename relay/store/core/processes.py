@@ -7,7 +7,9 @@ import msgspec
 
 from relay.events.times import now_ms
 from relay.notices import Notice
+from relay.store.core import keys
 from relay.store.core.client import Script
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 
 HEARTBEAT_SECONDS = 4.0
@@ -89,12 +91,12 @@ async def write(store: Store, key: str, command: str, *arguments: str | bytes | 
 
 
 async def publish(store: Store, report: ProcessReport) -> None:
-    await write(store, "processes", "HSET", report.name, msgspec.json.encode(report))
+    await write(store, keys.PROCESSES, "HSET", report.name, msgspec.json.encode(report))
 
 
 async def forget(store: Store, names: Iterable[str]) -> None:
     for name in names:
-        await write(store, "processes", "HDEL", name)
+        await write(store, keys.PROCESSES, "HDEL", name)
 
 
 async def forget_the_dead(store: Store) -> None:
@@ -105,12 +107,12 @@ async def forget_the_dead(store: Store) -> None:
 
 
 async def server_ms(store: Store) -> int:
-    return int(await store.link.run(_TIME, [store.keys.meta("processes")], []))
+    return int(await store.link.run(_TIME, [store.keys.meta(keys.PROCESSES)], []))
 
 
 async def reports(store: Store) -> list[ProcessReport]:
     """Each `seen_ms` is by this host's clock. One wrong clock makes no live process look gone."""
-    server_now, raw = await store.link.run(_REPORTS, [store.keys.meta("processes")], [])
+    server_now, raw = await store.link.run(_REPORTS, [store.keys.meta(keys.PROCESSES)], [])
     found, now = [msgspec.json.decode(value, type=ProcessReport) for value in raw], now_ms()
     for report in found:
         stamped = bool(report.server_ms)
@@ -121,21 +123,21 @@ async def reports(store: Store) -> list[ProcessReport]:
 
 
 async def count_refused(store: Store, reason: str, count: int, last_ms: int) -> None:
-    await write(store, "refused", "HINCRBY", reason, count)
-    await write(store, "refused", "HSET", f"last_ms:{reason}", last_ms)
+    await write(store, keys.REFUSED, "HINCRBY", reason, count)
+    await write(store, keys.REFUSED, "HSET", Stat.LAST_MS.of(reason), last_ms)
 
 
 async def refused(store: Store) -> dict[str, tuple[int, int]]:
     """For each reason, how many requests were refused and when the last one was."""
-    raw = await store.link.call("HGETALL", store.keys.meta("refused"))
+    raw = await store.link.call("HGETALL", store.keys.meta(keys.REFUSED))
     fields = {name.decode(): int(value) for name, value in raw.items()}
-    return {name: (n, fields.get(f"last_ms:{name}", 0)) for name, n in fields.items() if ":" not in name}
+    return {name: (n, fields.get(Stat.LAST_MS.of(name), 0)) for name, n in fields.items() if ":" not in name}
 
 
 async def set_paused(store: Store, destination: str, *, paused: bool) -> bool:
     """Return whether that changed anything."""
-    return bool(await write(store, "paused", "SADD" if paused else "SREM", destination))
+    return bool(await write(store, keys.PAUSED, "SADD" if paused else "SREM", destination))
 
 
 async def paused(store: Store) -> set[str]:
-    return {name.decode() for name in await store.link.call("SMEMBERS", store.keys.meta("paused"))}
+    return {name.decode() for name in await store.link.call("SMEMBERS", store.keys.meta(keys.PAUSED))}

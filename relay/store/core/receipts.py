@@ -21,6 +21,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
+from relay.store.core import keys
+
 KEY_OVERHEAD_BYTES = 250
 _NUMBER_BITS = 16
 _NUMBER_MASK = (1 << _NUMBER_BITS) - 1
@@ -64,7 +66,7 @@ class Refs:
 
 
 def key_name(destination: str, ref: int) -> str:
-    return f"receipts:{destination}:{ref >> _NUMBER_BITS:x}"
+    return keys.receipts(f"{destination}:{ref >> _NUMBER_BITS:x}")
 
 
 def encode(

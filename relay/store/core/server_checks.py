@@ -34,13 +34,13 @@ class Hazard(NamedTuple):
 async def _ask(store: Store, shard: int, *command: str | int) -> Any:
     """None where the command is forbidden."""
     with contextlib.suppress(RefusedError):
-        return await store.link.ask(store.keys.of(shard, "state"), *command)
+        return await store.link.ask(store.keys.state(shard), *command)
     return None
 
 
 async def _forbids_wait(store: Store, shard: int) -> bool:
     try:
-        await store.link.ask(store.keys.of(shard, "state"), "WAIT", 0, 1)
+        await store.link.ask(store.keys.state(shard), "WAIT", 0, 1)
     except RefusedError as error:
         return is_forbidden(error)
     return False
@@ -70,7 +70,7 @@ async def why_unwritable(store: Store) -> str | None:
 
     async def probe(shard: int) -> str | None:
         try:
-            await store.link.run(_NOTHING, [store.keys.of(shard, "state")], [], replicated=True)
+            await store.link.run(_NOTHING, [store.keys.state(shard)], [], replicated=True)
         except StoreError as error:
             return str(error)
         return None

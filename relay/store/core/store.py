@@ -8,6 +8,7 @@ from relay.store.core.client import RedisClient
 from relay.store.core.keys import Keys
 from relay.store.core.memory_budget import Budget
 from relay.store.core.packs import Entry
+from relay.store.core.stats import Stat
 from relay.store.core.transaction import Transaction
 from relay.store.core.write_stamps import WriteStamps
 
@@ -40,7 +41,7 @@ class Store:
 
     async def find_shards(self) -> range:
         """Learn of shards that other processes, or earlier configurations, have written to."""
-        members = await self.link.call("SMEMBERS", self.keys.meta("shards"))
+        members = await self.link.call("SMEMBERS", self.keys.meta(keys.SHARDS))
         announced = 1 + max(map(int, members), default=0)
         if announced < self._announced:
             await self._announce(self._announced)
@@ -57,8 +58,8 @@ class Store:
         move = self.move(shard)
         move.add(lane, entries, within=1)
         if destination := keys.destination_of(lane):
-            move.count(f"unspooled:{destination}", sum(entry.count for entry in entries))
-        move.count("admitted", 1)  # A write even without entries, so that a probe tests the replicas too.
+            move.count(Stat.UNSPOOLED.of(destination), sum(entry.count for entry in entries))
+        move.count(Stat.ADMITTED, 1)  # A write even without entries, so that a probe tests the replicas too.
         await move.commit(admit=True)
 
     async def page(
@@ -85,7 +86,7 @@ class Store:
         await self.link.close()
 
     async def _announce(self, shards: int) -> None:
-        await self.link.call("SADD", self.keys.meta("shards"), *range(shards))
+        await self.link.call("SADD", self.keys.meta(keys.SHARDS), *range(shards))
         self._announced = max(self._announced, shards)
 
 

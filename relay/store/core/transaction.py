@@ -10,6 +10,7 @@ from relay.store.core import keys, packs, receipts
 from relay.store.core.client import RedisClient, Script, lua
 from relay.store.core.memory_budget import Budget
 from relay.store.core.packs import Entry
+from relay.store.core.stats import Stat, StatField
 from relay.store.core.write_stamps import WriteStamps
 
 _SOURCE = "".join(map(lua, ("holds", "counters", "memory_budget", "write_stamps", "transaction")))
@@ -38,7 +39,9 @@ class Transaction:
     ) -> None:
         self._witness = witness
         self._link, self._names, self._budget, self._shard = link, names, budget, shard
-        self._keys = {name: n for n, name in enumerate(("state", keys.HISTORY, keys.RECENT, "receipts"), 1)}
+        self._keys = {
+            name: n for n, name in enumerate((keys.STATE, keys.HISTORY, keys.RECENT, keys.RECEIPTS), 1)
+        }
         self._blobs: dict[bytes, int] = {}
         self._plan: dict[str, Any] = {
             "add": [],
@@ -87,13 +90,13 @@ class Transaction:
         for name, data in receipts.encode(destination, refs, fate, at_ms or now_ms()):
             self._plan["receipts"].append({"key": self._key(name), "data": self._blob(data)})
 
-    def count(self, field: str, by: int) -> None:
+    def count(self, field: Stat | StatField, by: int) -> None:
         self._plan["counts"][field] = self._plan["counts"].get(field, 0) + by
 
-    def latest(self, field: str, value: int) -> None:
+    def latest(self, field: Stat | StatField, value: int) -> None:
         self._plan["latest"][field] = max(value, self._plan["latest"].get(field, value))
 
-    def earliest(self, field: str, value: int) -> None:
+    def earliest(self, field: Stat | StatField, value: int) -> None:
         self._plan["earliest"][field] = min(value, self._plan["earliest"].get(field, value))
 
     def trim_history(self, keep_seconds: float, shed_bytes: int) -> None:
@@ -108,7 +111,7 @@ class Transaction:
         witness, stamp = self._witness if admit and self._plan["add"] else None, 0
         if witness:
             stamp = witness.next_stamp()
-            places = {name: self._key(name) for name in ("stamps", "gaps")}
+            places = {name: self._key(name) for name in (keys.STAMPS, keys.GAPS)}
             self._plan["witness"] = witness.statement(self._shard, stamp) | places
         plan = msgspec.json.encode(self._plan | {"ceiling": self._budget.ceiling, "room": self._budget.room})
         names = [self._names.of(self._shard, name) for name in self._keys]

@@ -12,6 +12,7 @@ import msgspec
 from relay.store.core import keys
 from relay.store.core.client import Script
 from relay.store.core.packs import Entry
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError
 
@@ -58,25 +59,27 @@ async def stored_names(store: Store) -> set[str]:
     """Every name that has documents. It walks all the keys of the server."""
     start, cursor, names = _documents_key(store, ""), 0, set[str]()
     while True:
-        cursor, found = await store.link.ask(start, "SCAN", cursor, "MATCH", "*:polling:*", "COUNT", 1000)
+        cursor, found = await store.link.ask(
+            start, "SCAN", cursor, "MATCH", "*:" + keys.polling("*"), "COUNT", 1000
+        )
         names.update(key[len(start) :].decode() for key in found if key.startswith(start.encode()))
         if not cursor:
             return names
 
 
 def _documents_key(store: Store, source: str) -> str:
-    return store.keys.of(_SHARD, f"polling:{source}")
+    return store.keys.of(_SHARD, keys.polling(source))
 
 
 async def lead(store: Store, source: str, process: str, seconds: float) -> bool:
     """Take or keep the turn for `seconds`, unless another process has it. 0 gives it up."""
-    key = store.keys.of(_SHARD, f"poller:{source}")
+    key = store.keys.of(_SHARD, keys.poller(source))
     return bool(await store.link.run(_LEAD, [key], [process, int(seconds * 1000)]))
 
 
 async def admit(store: Store, entry: Entry) -> None:
     """Put fetched events in the inbox, most of which stays free for the stream. Raises FullError."""
-    used = await store.link.call("HGET", store.keys.of(_SHARD, "state"), f"bytes:{keys.INBOX}")
+    used = await store.link.call("HGET", store.keys.state(_SHARD), Stat.BYTES.of(keys.INBOX))
     if int(used or 0) > store.budget.share(keys.INBOX) * _OF_THE_INBOX:
         raise FullError([keys.INBOX])
     await store.admit(_SHARD, keys.INBOX, [entry])

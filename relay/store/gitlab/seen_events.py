@@ -25,6 +25,7 @@ from relay.store.core import keys
 from relay.store.core.client import Argument, Script, StoreError, lua
 from relay.store.core.counters import Counters
 from relay.store.core.packs import Entry
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import Transaction
 from relay.store.gitlab.origins import Origin
@@ -72,8 +73,8 @@ async def look_up(store: Store, source: str, names: Sequence[bytes]) -> Found:
 
 
 async def _look_up(store: Store, shard: int, source: str, names: Sequence[bytes]) -> Found:
-    places = [store.keys.of(shard, name) for name in (f"received:{source}", "state")]
-    return Found(*await store.link.run(_LOOK_UP, places, [f"record_trimmed_ms:{source}", *names]))
+    places = [store.keys.of(shard, name) for name in (keys.received(source), keys.STATE)]
+    return Found(*await store.link.run(_LOOK_UP, places, [Stat.RECORD_TRIMMED_MS.of(source), *names]))
 
 
 class Copy(NamedTuple):
@@ -98,13 +99,13 @@ async def claim(
 ) -> Claimed:
     """Record the events of an inbox entry. It gives the same answer if it is called again."""
     own = origin.value.encode() + xxh3_64_digest(f"{entry.id} {entry.check}".encode())[:6]
-    places = [store.keys.of(shard, name) for name in (f"received:{source}", "state", keys.INBOX)]
+    places = [store.keys.of(shard, name) for name in (keys.received(source), keys.STATE, keys.INBOX)]
     repeats, late = [], 0
     for start in range(0, len(copies), _AT_ONCE):
         part = copies[start : start + _AT_ONCE]
         arguments: list[Argument] = [
             capacity(store),
-            f"record_trimmed_ms:{source}",
+            Stat.RECORD_TRIMMED_MS.of(source),
             entry.id,
             entry.check,
             own,
@@ -157,34 +158,34 @@ class Tally(NamedTuple):
 
 
 def tally(state: Counters, source: str) -> Tally:
-    sorted_events = sum(state.get(outcome, source) for outcome in ("routed", "unrouted", "repeated"))
+    sorted_events = state.total(source, Stat.ROUTED, Stat.UNROUTED, Stat.REPEATED)
     return Tally(
-        sorted_events - state.get("screened", source),
-        state.get("record_trimmed_ms", source),
-        state.get("fetched", source),
-        max(state.get("stream_missed", source) - state.get("stream_late", source), 0),
-        state.get("stream_missed_ms", source),
-        state.get("stream_missed_created_ms", source),
-        state.get("canary_created_ms", source),
-        state.get("canary_received_ms", source),
+        sorted_events - state.get(Stat.SCREENED, source),
+        state.get(Stat.RECORD_TRIMMED_MS, source),
+        state.get(Stat.FETCHED, source),
+        max(state.get(Stat.STREAM_MISSED, source) - state.get(Stat.STREAM_LATE, source), 0),
+        state.get(Stat.STREAM_MISSED_MS, source),
+        state.get(Stat.STREAM_MISSED_CREATED_MS, source),
+        state.get(Stat.CANARY_CREATED_MS, source),
+        state.get(Stat.CANARY_RECEIVED_MS, source),
     )
 
 
 def count_screened(move: Transaction, source: str, events: int, late: int) -> None:
-    move.count(f"screened:{source}", events)
-    move.count(f"stream_late:{source}", late)
+    move.count(Stat.SCREENED.of(source), events)
+    move.count(Stat.STREAM_LATE.of(source), late)
 
 
 def count_fetched(move: Transaction, source: str, events: int) -> None:
-    move.count(f"fetched:{source}", events)
+    move.count(Stat.FETCHED.of(source), events)
 
 
 def count_missed(move: Transaction, source: str, events: int, created_ms: int, received_ms: int) -> None:
-    move.count(f"stream_missed:{source}", events)
-    move.latest(f"stream_missed_created_ms:{source}", created_ms)
-    move.latest(f"stream_missed_ms:{source}", received_ms)
+    move.count(Stat.STREAM_MISSED.of(source), events)
+    move.latest(Stat.STREAM_MISSED_CREATED_MS.of(source), created_ms)
+    move.latest(Stat.STREAM_MISSED_MS.of(source), received_ms)
 
 
 def note_canary(move: Transaction, source: str, created_ms: int, received_ms: int) -> None:
-    move.latest(f"canary_created_ms:{source}", created_ms)
-    move.latest(f"canary_received_ms:{source}", received_ms)
+    move.latest(Stat.CANARY_CREATED_MS.of(source), created_ms)
+    move.latest(Stat.CANARY_RECEIVED_MS.of(source), received_ms)

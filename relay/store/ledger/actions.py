@@ -10,6 +10,7 @@ from typing import Literal
 import msgspec
 
 from relay.secrets import scrub
+from relay.store.core import keys
 from relay.store.core.client import Script
 from relay.store.core.store import Store
 
@@ -62,7 +63,7 @@ class Action(msgspec.Struct, kw_only=True):
 
 
 def _keys(store: Store) -> list[str]:
-    return [store.keys.meta("actions"), store.keys.meta("actions:order")]
+    return [store.keys.meta(keys.ACTIONS), store.keys.meta(keys.ACTIONS_ORDER)]
 
 
 async def put(store: Store, action_id: str, action: Action) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import msgspec
 
 from relay.logs import log
+from relay.store.core import keys
 from relay.store.core.client import Script, StoreError, lua
 from relay.store.core.store import Store
 from relay.store.core.write_stamps import WriteStamps
@@ -40,7 +41,7 @@ async def keep_checking(store: Store, witness: WriteStamps, stop: asyncio.Event)
     noted: dict[int, int] = {}
 
     async def check(shard: int) -> None:
-        names = [store.keys.of(shard, name) for name in ("stamps", "gaps")]
+        names = [store.keys.of(shard, name) for name in (keys.STAMPS, keys.GAPS)]
         statement, is_new = msgspec.json.encode(witness.statement(shard)), not witness.of(shard).born
         with contextlib.suppress(StoreError):
             born, confirmed, spans = await store.link.run(_CHECK, names, [statement], replicated=is_new)
@@ -59,7 +60,7 @@ async def gaps(store: Store) -> list[LostPeriod]:
     """Oldest first. Each process and each shard has its own for the same loss."""
     found = []
     for shard in store.shards:
-        for name, times in (await store.link.call("HGETALL", store.keys.of(shard, "gaps"))).items():
+        for name, times in (await store.link.call("HGETALL", store.keys.of(shard, keys.GAPS))).items():
             from_ms, until_ms = sorted(map(int, times.split()))
             found.append(LostPeriod(from_ms, until_ms, name.startswith(b"empty"), shard, name.decode()))
     return sorted(found)
@@ -67,7 +68,7 @@ async def gaps(store: Store) -> list[LostPeriod]:
 
 async def forget(store: Store, written_off: Iterable[LostPeriod]) -> None:
     for gap in written_off:
-        await store.link.write("HDEL", store.keys.of(gap.shard, "gaps"), gap.name)
+        await store.link.write("HDEL", store.keys.of(gap.shard, keys.GAPS), gap.name)
 
 
 def merged(found: Iterable[LostPeriod]) -> list[LostPeriod]:

@@ -19,71 +19,73 @@ from collections.abc import Mapping
 from relay.store.core import keys
 from relay.store.core.client import Script
 from relay.store.core.counters import Counters
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 
 _BOOK = Script(
     """
-if (redis.call('HGET', KEYS[1], 'bookings') or '0') ~= ARGV[1] then return 0 end
-for n = 2, #ARGV, 2 do redis.call('HINCRBY', KEYS[1], ARGV[n], ARGV[n + 1]) end
-return redis.call('HINCRBY', KEYS[1], 'bookings', 1)
+local state = KEYS[1]
+if (redis.call('HGET', state, 'bookings') or '0') ~= ARGV[1] then return 0 end
+for n = 2, #ARGV, 2 do redis.call('HINCRBY', state, ARGV[n], ARGV[n + 1]) end
+return redis.call('HINCRBY', state, 'bookings', 1)
 """,
     "allow-oom",
 )
 
 
 def sources(state: Counters) -> set[str]:
-    return state.names("received", "routed", "unrouted", "repeated")
+    return state.names(Stat.RECEIVED, Stat.ROUTED, Stat.UNROUTED, Stat.REPEATED)
 
 
 def destinations(state: Counters) -> set[str]:
-    lanes = state.names("events", "spool_lost")
-    named = state.names("routed_to", "delivered", "skipped", "purged", "replayed", "spooled", "unspooled")
+    lanes = state.names(Stat.EVENTS, Stat.SPOOL_LOST)
+    named = state.names(
+        Stat.ROUTED_TO, Stat.DELIVERED, Stat.SKIPPED, Stat.PURGED, Stat.REPLAYED, Stat.SPOOLED, Stat.UNSPOOLED
+    )
     return named.union(map(keys.destination_of, lanes)) - {""}
 
 
-def of_both_lanes(state: Counters, kind: str, destination: str) -> int:
+def of_both_lanes(state: Counters, kind: Stat, destination: str) -> int:
     return state.get(kind, keys.outbox(destination)) + state.get(kind, keys.dead(destination))
 
 
-def _total(state: Counters, name: str, *kinds: str) -> int:
-    return sum(state.get(kind, name) for kind in kinds)
-
-
 def source_remainder(state: Counters, name: str) -> int:
-    came = _total(state, name, "received", "carried_in")
-    return came - _total(state, name, "repeated", "unrouted", "routed")
+    came = state.total(name, Stat.RECEIVED, Stat.CARRIED_IN)
+    return came - state.total(name, Stat.REPEATED, Stat.UNROUTED, Stat.ROUTED)
 
 
 def destination_remainder(state: Counters, name: str) -> int:
-    came = _total(state, name, "routed_to", "replayed", "copies", "moved", "carried", "unspooled")
-    went = _total(state, name, "spooled", "delivered", "skipped", "purged", "dead_purged")
-    return came - went - of_both_lanes(state, "events", name) - of_both_lanes(state, "lost", name)
+    came = state.total(
+        name, Stat.ROUTED_TO, Stat.REPLAYED, Stat.COPIES, Stat.MOVED, Stat.CARRIED, Stat.UNSPOOLED
+    )
+    went = state.total(name, Stat.SPOOLED, Stat.DELIVERED, Stat.SKIPPED, Stat.PURGED, Stat.DEAD_PURGED)
+    return came - went - of_both_lanes(state, Stat.EVENTS, name) - of_both_lanes(state, Stat.LOST, name)
 
 
 def owed_by_spools(state: Counters, name: str) -> int:
     """Of all shards. Below 0, the spools have given more than was counted in: copies."""
-    came = _total(state, name, "spooled", "spool_copies", "spool_carried")
-    return came - state.get("unspooled", name) - state.get("spool_lost", keys.outbox(name))
+    came = state.total(name, Stat.SPOOLED, Stat.SPOOL_COPIES, Stat.SPOOL_CARRIED)
+    return came - state.get(Stat.UNSPOOLED, name) - state.get(Stat.SPOOL_LOST, keys.outbox(name))
 
 
 def _unnoticed(shard: Counters) -> bool:
-    return shard.get("queued") + shard.get("admitted") != shard.get("mirror")
+    return shard.get(Stat.QUEUED) + shard.get(Stat.ADMITTED) != shard.get(Stat.MIRROR)
 
 
 def foreign_steps(shard: Counters) -> int:
     """A figure that rises when there have been more of them."""
-    return shard.get("foreign") + _unnoticed(shard)
+    return shard.get(Stat.FOREIGN) + _unnoticed(shard)
 
 
 def to_carry(shard: Counters) -> Counter[str]:
     """What makes up for the foreign steps since the last time. Empty if there were none."""
     changes: Counter[str] = Counter()
-    if behind := foreign_steps(shard) - shard.get("foreign_carried"):
-        changes["foreign_carried"] = behind
+    if behind := foreign_steps(shard) - shard.get(Stat.FOREIGN_CARRIED):
+        changes[Stat.FOREIGN_CARRIED] = behind
         for name in sources(shard):
-            changes[f"carried_in:{name}"] = -source_remainder(shard, name)
+            changes[Stat.CARRIED_IN.of(name)] = -source_remainder(shard, name)
         for name in destinations(shard):
-            changes[f"carried:{name}"] = -destination_remainder(shard, name)
+            changes[Stat.CARRIED.of(name)] = -destination_remainder(shard, name)
     return changes
 
 
@@ -98,4 +100,4 @@ async def book(store: Store, shard: int, read: Counters, changes: Mapping[str, i
     pairs = [part for field, by in changes.items() if by for part in (field, by)]
     if not pairs:
         return False
-    return bool(await store.link.run(_BOOK, [store.keys.of(shard, "state")], [read.get("bookings"), *pairs]))
+    return bool(await store.link.run(_BOOK, [store.keys.state(shard)], [read.get(Stat.BOOKINGS), *pairs]))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from relay.store.core import keys
 from relay.store.core.counters import Counters
 from relay.store.core.memory_budget import Budget
+from relay.store.core.stats import Stat
 
 _LEAST_SECONDS = 5.0
 """A younger backlog is only events on their way, and says nothing about a rate."""
@@ -24,11 +25,11 @@ def seconds_until_full(
     `spool_rooms` has `Spool.rooms()` of each live worker. A destination without a backlog is left out, and
     so is one whose spool room no worker reports. Backlogs that grow side by side use up the same room.
     """
-    held = state.get("queued") - state.get("bytes", keys.INBOX)
+    held = state.get(Stat.QUEUED) - state.get(Stat.BYTES, keys.INBOX)
     rooms, rate = {}, 0.0
     for name, backlog in backlogs.items():
         lane = keys.outbox(name)
-        used = state.get("bytes", lane)
+        used = state.get(Stat.BYTES, lane)
         on_disk = [room[name] for room in spool_rooms if name in room]
         if on_disk and backlog.oldest_seconds >= _LEAST_SECONDS and used + backlog.spooled_bytes > 0:
             rate += (used + backlog.spooled_bytes) / backlog.oldest_seconds

@@ -16,6 +16,7 @@ from xxhash import xxh3_64_hexdigest
 
 from relay.config.schema import Route
 from relay.store.core.counters import Counters
+from relay.store.core.stats import Stat
 from relay.store.core.transaction import Transaction
 
 _UNNAMED = "#"
@@ -38,27 +39,27 @@ def counter_of(route: Route) -> str:
 def count(move: Transaction, by_counter: Mapping[str, int], *, routed: int, from_ms: int) -> None:
     """`routed` is the number of events that matched any route."""
     for counter, events in by_counter.items():
-        move.count(f"matched:{counter}", events)
-    move.count("matches_cover", routed)
-    move.earliest("matches_from_ms", from_ms)
+        move.count(Stat.MATCHED.of(counter), events)
+    move.count(Stat.MATCHES_COVER, routed)
+    move.earliest(Stat.MATCHES_FROM_MS, from_ms)
 
 
 def of_route(state: Counters, route: Route) -> int:
-    return state.get("matched", counter_of(route))
+    return state.get(Stat.MATCHED, counter_of(route))
 
 
 def of_removed(state: Counters, routes: Sequence[Route]) -> dict[str, int]:
     """By name, the counts of the named routes that are not among `routes`."""
-    others = state.names("matched").difference(map(counter_of, routes))
-    return {unquote(one): state.get("matched", one) for one in others if not one.startswith(_UNNAMED)}
+    others = state.names(Stat.MATCHED).difference(map(counter_of, routes))
+    return {unquote(one): state.get(Stat.MATCHED, one) for one in others if not one.startswith(_UNNAMED)}
 
 
 def since_ms(state: Counters) -> int:
     """0 until a step has counted."""
-    return state.get("matches_from_ms")
+    return state.get(Stat.MATCHES_FROM_MS)
 
 
 def uncounted(state: Counters) -> int:
     """The events that a release without these counts has routed."""
-    routed = sum(state.get("routed", source) for source in state.names("routed"))
-    return max(routed - state.get("matches_cover"), 0)
+    routed = sum(state.get(Stat.ROUTED, source) for source in state.names(Stat.ROUTED))
+    return max(routed - state.get(Stat.MATCHES_COVER), 0)

@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 from relay.store.core.client import Argument, Script
 from relay.store.core.counters import Counters
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import Transaction
 
 _FORGET = Script(
     """
-local name = ARGV[1]
-local span = redis.call('HMGET', KEYS[1], 'missed_from_ms:' .. name, 'missed_until_ms:' .. name)
+local state, name = KEYS[1], ARGV[1]
+local span = redis.call('HMGET', state, 'missed_from_ms:' .. name, 'missed_until_ms:' .. name)
 if span[1] and tonumber(span[1]) >= tonumber(ARGV[2]) and tonumber(span[2]) <= tonumber(ARGV[3]) then
-  redis.call('HDEL', KEYS[1], 'missed:' .. name, 'missed_from_ms:' .. name, 'missed_until_ms:' .. name)
+  redis.call('HDEL', state, 'missed:' .. name, 'missed_from_ms:' .. name, 'missed_until_ms:' .. name)
 end
-if ARGV[4] == '1' then redis.call('HSET', KEYS[1], 'filled_ms:' .. name, ARGV[3]) end
+if ARGV[4] == '1' then redis.call('HSET', state, 'filled_ms:' .. name, ARGV[3]) end
 """,
     "allow-oom",
 )
@@ -38,26 +39,26 @@ class MissedPeriod(NamedTuple):
 
 
 def note(move: Transaction, miss: MissedPeriod) -> None:
-    move.count(f"missed:{miss.name}", miss.events)
-    move.earliest(f"missed_from_ms:{miss.name}", miss.from_ms)
-    move.latest(f"missed_until_ms:{miss.name}", miss.until_ms)
+    move.count(Stat.MISSED.of(miss.name), miss.events)
+    move.earliest(Stat.MISSED_FROM_MS.of(miss.name), miss.from_ms)
+    move.latest(Stat.MISSED_UNTIL_MS.of(miss.name), miss.until_ms)
 
 
 def noted(state: Counters) -> list[MissedPeriod]:
     found = []
-    for name in sorted(state.names("missed_from_ms")):
+    for name in sorted(state.names(Stat.MISSED_FROM_MS)):
         destination, source, as_source = name.split(":")
-        from_ms, until_ms = state.get("missed_from_ms", name), state.get("missed_until_ms", name)
+        from_ms, until_ms = state.get(Stat.MISSED_FROM_MS, name), state.get(Stat.MISSED_UNTIL_MS, name)
         found.append(
-            MissedPeriod(destination, from_ms, until_ms, source, as_source, state.get("missed", name))
+            MissedPeriod(destination, from_ms, until_ms, source, as_source, state.get(Stat.MISSED, name))
         )
     return found
 
 
 def since(state: Counters, destination: str, from_ms: int) -> MissedPeriod | None:
     """What has been routed since then, but for what a replay has covered."""
-    from_ms = max(from_ms, state.get("filled_ms", MissedPeriod(destination, 0, 0).name) + 1)
-    until_ms = max((state.get("last_ms", source) for source in state.names("last_ms")), default=0)
+    from_ms = max(from_ms, state.get(Stat.FILLED_MS, MissedPeriod(destination, 0, 0).name) + 1)
+    until_ms = max((state.get(Stat.LAST_MS, source) for source in state.names(Stat.LAST_MS)), default=0)
     return MissedPeriod(destination, from_ms, until_ms) if from_ms <= until_ms else None
 
 
@@ -65,4 +66,4 @@ async def forget(store: Store, miss: MissedPeriod) -> None:
     """One that has grown since it was read stays."""
     arguments: list[Argument] = [miss.name, miss.from_ms, miss.until_ms, int(not miss.source)]
     for shard in store.shards:
-        await store.link.run(_FORGET, [store.keys.of(shard, "state")], arguments)
+        await store.link.run(_FORGET, [store.keys.state(shard)], arguments)

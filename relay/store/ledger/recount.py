@@ -11,6 +11,7 @@ from relay.logs import log
 from relay.store.core import keys
 from relay.store.core.client import Argument, Script, lua
 from relay.store.core.counters import Counters
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 
 STRETCH_ENTRIES = 1000
@@ -52,13 +53,13 @@ def _streams(lane: str) -> list[str]:
 
 
 def _keys(store: Store, shard: int, streams: list[str]) -> list[str]:
-    return [store.keys.of(shard, name) for name in ("state", *streams)]
+    return [store.keys.of(shard, name) for name in (keys.STATE, *streams)]
 
 
 async def doubts(store: Store, shard: int, state: Counters) -> list[CounterMismatch]:
     """The lanes that need a recount. `state` is that shard's."""
     configured = [lane(name) for name in store.config.destinations for lane in (keys.outbox, keys.dead)]
-    lanes = {keys.INBOX, *state.names("events"), *configured}
+    lanes = {keys.INBOX, *state.names(Stat.EVENTS), *configured}
     streams = [stream for lane in lanes for stream in _streams(lane)]
     found = await store.link.run(_COMPARE, _keys(store, shard, streams), streams)
     return sorted(CounterMismatch(lane.decode(), entries, bool(differs)) for lane, entries, differs in found)

@@ -4,7 +4,7 @@ import secrets
 
 import msgspec
 
-from relay.store.core import processes
+from relay.store.core import keys, processes
 from relay.store.core.store import Store
 
 
@@ -18,10 +18,12 @@ class WriteOff(msgspec.Struct, kw_only=True):
 
 
 async def add(store: Store, write_off: WriteOff) -> None:
-    await processes.write(store, "write_offs", "HSET", secrets.token_hex(8), msgspec.json.encode(write_off))
+    await processes.write(
+        store, keys.WRITE_OFFS, "HSET", secrets.token_hex(8), msgspec.json.encode(write_off)
+    )
 
 
 async def read(store: Store) -> list[WriteOff]:
     """Oldest first."""
-    raw = await store.link.call("HVALS", store.keys.meta("write_offs"))
+    raw = await store.link.call("HVALS", store.keys.meta(keys.WRITE_OFFS))
     return sorted((msgspec.json.decode(value, type=WriteOff) for value in raw), key=lambda one: one.at)

@@ -6,7 +6,7 @@ They count as delivered. Their receipts stand a second time under `receipts_name
 
 import msgspec
 
-from relay.store.core import processes
+from relay.store.core import keys, processes
 from relay.store.core.store import Store
 
 
@@ -21,10 +21,10 @@ def receipts_name(destination: str) -> str:
 
 
 async def describe(store: Store, destination: str, caveat: Caveat) -> None:
-    await processes.write(store, "caveats", "HSET", destination, msgspec.json.encode(caveat))
+    await processes.write(store, keys.CAVEATS, "HSET", destination, msgspec.json.encode(caveat))
 
 
 async def read(store: Store, destination: str) -> Caveat:
-    stored = await store.link.call("HGET", store.keys.meta("caveats"), destination)
+    stored = await store.link.call("HGET", store.keys.meta(keys.CAVEATS), destination)
     unknown = Caveat("the destination had a caveat", "see the workers' log")
     return msgspec.json.decode(stored, type=Caveat) if stored else unknown

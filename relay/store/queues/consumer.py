@@ -13,6 +13,7 @@ from relay.logs import log
 from relay.store.core import keys
 from relay.store.core.client import BLOCK_SECONDS, RefusedError, Script, StoreError
 from relay.store.core.packs import HEAVY_BYTES, Entry
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store, to_entry
 from relay.store.queues import poison_entries
 from relay.tasks import wait_or_timeout
@@ -209,8 +210,8 @@ class StreamConsumer:
         move = self._store.move(self.shard)
         move.add(keys.DAMAGED, [entry])
         move.remove(self.lane, [entry])
-        move.count(f"lost:{self.lane}", entry.count)
-        move.latest("harmed_ms", now_ms())
+        move.count(Stat.LOST.of(self.lane), entry.count)
+        move.latest(Stat.HARMED_MS, now_ms())
         await move.commit()
         metrics.DAMAGED.labels("pack").inc()
         kept_in = self._store.keys.of(self.shard, keys.DAMAGED)

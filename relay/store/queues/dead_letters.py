@@ -11,6 +11,7 @@ from relay.events.times import now_ms
 from relay.store.core import keys, packs
 from relay.store.core.packs import DeadLetter, Entry
 from relay.store.core.receipts import ReceiptStatus
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import Transaction
 from relay.store.queues import scan
@@ -87,7 +88,7 @@ async def redrive(store: Store, letters: Sequence[Letter], within: float | None)
     """Move letters of one pile to their outbox. Returns how many were still there. Raises FullError."""
     while letters:
         name = letters[0].pile.destination
-        move = _leaving(store, letters, ReceiptStatus.WAITING, f"redriven:{name}")
+        move = _leaving(store, letters, ReceiptStatus.WAITING, Stat.REDRIVEN)
         events = [letter.content.event for letter in letters]
         move.add(keys.outbox(name), packs.pack_events(events, now_ms()), within=within)
         if await move.commit():
@@ -99,20 +100,18 @@ async def redrive(store: Store, letters: Sequence[Letter], within: float | None)
 async def purge(store: Store, letters: Sequence[Letter]) -> int:
     """Delete letters of one pile. Returns how many were still there."""
     while letters:
-        if await _leaving(
-            store, letters, ReceiptStatus.PURGED, f"dead_purged:{letters[0].pile.destination}"
-        ).commit():
+        if await _leaving(store, letters, ReceiptStatus.PURGED, Stat.DEAD_PURGED).commit():
             break
         letters = await _still_there(store, letters)
     return len(letters)
 
 
-def _leaving(store: Store, letters: Sequence[Letter], fate: ReceiptStatus, counter: str) -> Transaction:
+def _leaving(store: Store, letters: Sequence[Letter], fate: ReceiptStatus, stat: Stat) -> Transaction:
     name, shard, _ = letters[0].pile
     move = store.move(shard)
     move.remove(keys.dead(name), [letter.entry for letter in letters], all_or_nothing=True)
     move.note(name, [letter.content.event.ref for letter in letters if letter.readable], fate)
-    move.count(counter, len(letters))
+    move.count(stat.of(name), len(letters))
     return move
 
 

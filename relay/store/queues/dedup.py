@@ -57,7 +57,7 @@ async def find_repeats(store: Store, claims: Sequence[EntryFingerprints]) -> lis
             arguments += (_mark_of(claim, shard), _joined(here), claim.entry.id, claim.entry.check)
         if not any(arguments[3::4]):
             return
-        names = [store.keys.of(shard, name) for name in ("marks", "marks:old", "state", keys.INBOX)]
+        names = [store.keys.of(shard, name) for name in (keys.MARKS, keys.OLD_MARKS, keys.STATE, keys.INBOX)]
         try:
             for n, fingerprint in await store.link.run(_MARK, names, arguments):
                 repeats[n].add(fingerprint.removesuffix(_NO_VARIANT))
@@ -71,7 +71,7 @@ async def find_repeats(store: Store, claims: Sequence[EntryFingerprints]) -> lis
 
 
 async def forget_marks(store: Store, shard: int) -> None:
-    await store.link.call("UNLINK", store.keys.of(shard, "marks"), store.keys.of(shard, "marks:old"))
+    await store.link.call("UNLINK", store.keys.of(shard, keys.MARKS), store.keys.of(shard, keys.OLD_MARKS))
 
 
 def _joined(fingerprints: Sequence[bytes]) -> bytes:

@@ -10,6 +10,7 @@ from relay.logs import Throttle, log
 from relay.store.core import keys, packs, processes, receipts, server_checks
 from relay.store.core.client import Script, StoreError
 from relay.store.core.counters import read_counters
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.queues import dedup
 from relay.store.queues.scan import id_order
@@ -26,9 +27,10 @@ _KEEP_RECEIPTS_MS = 120_000
 
 _DROP_RECEIPTS = Script(
     """
+local state = KEYS[1]
 for n = 3, #KEYS do
   if redis.call('ZREM', KEYS[2], KEYS[n]) == 1 then
-    redis.call('HINCRBY', KEYS[1], 'bytes:history', -redis.call('STRLEN', KEYS[n]) - ARGV[1])
+    redis.call('HINCRBY', state, 'bytes:history', -redis.call('STRLEN', KEYS[n]) - ARGV[1])
     redis.call('UNLINK', KEYS[n])
   end
 end
@@ -83,7 +85,7 @@ class Maintenance:
             if self._throttle.due("pressure"):
                 effect = "the history is dropped early, and repeats may be delivered"
                 log.warning("redis_nearly_full", effect=effect)
-            if excess >= (await read_counters(store, shard)).get("bytes", keys.HISTORY):
+            if excess >= (await read_counters(store, shard)).get(Stat.BYTES, keys.HISTORY):
                 await dedup.forget_marks(store, shard)
         more = True
         while more:
@@ -97,11 +99,11 @@ class Maintenance:
         store = self._store
         # Receipts are dated by Redis's clock and events by an ingress's, so take the earlier of the two.
         now = await processes.server_ms(store)
-        if (await read_counters(store, 0)).get("keep_receipts_ms") > now:
+        if (await read_counters(store, 0)).get(Stat.KEEP_RECEIPTS_MS) > now:
             return
         floor_ms = min(await history_start_ms(store) or now, await _first_entry_ms(store) or now)
         for shard in store.shards:
-            index, state = store.keys.of(shard, "receipts"), store.keys.of(shard, "state")
+            index, state = store.keys.of(shard, keys.RECEIPTS), store.keys.state(shard)
             while stale := await store.link.call("ZRANGEBYSCORE", index, 0, f"({floor_ms}", "LIMIT", 0, 500):
                 names = [state, index, *(name.decode() for name in stale)]
                 await store.link.run(_DROP_RECEIPTS, names, [receipts.KEY_OVERHEAD_BYTES])
@@ -110,7 +112,7 @@ class Maintenance:
 async def keep_receipts(store: Store) -> None:
     """No receipt is trimmed for a while. This serves whoever follows events that the history lacks."""
     move = store.move(0)
-    move.latest("keep_receipts_ms", await processes.server_ms(store) + _KEEP_RECEIPTS_MS)
+    move.latest(Stat.KEEP_RECEIPTS_MS, await processes.server_ms(store) + _KEEP_RECEIPTS_MS)
     await move.commit()
 
 
@@ -149,7 +151,7 @@ async def history_whole_since_ms(store: Store) -> int:
         start_ms = await _start_of(store, shard)
         is_empty = is_empty and not start_ms
         # That is the first event of the last pack to go. The pack's others came before the next one's.
-        if trimmed_ms := await store.link.call("HGET", store.keys.of(shard, "state"), "history_trimmed_ms"):
+        if trimmed_ms := await store.link.call("HGET", store.keys.state(shard), Stat.HISTORY_TRIMMED_MS):
             since = max(since, int(trimmed_ms) + 1, start_ms or 0)
     return now_ms() + 1 if is_empty else since
 

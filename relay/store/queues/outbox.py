@@ -8,6 +8,7 @@ from relay.events.times import now_ms
 from relay.store.core import keys, packs, processes
 from relay.store.core.client import Script
 from relay.store.core.receipts import ReceiptStatus
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.queues import poison_entries, scan
 from relay.store.queues.retry_state import waiting_with_doubts
@@ -90,15 +91,15 @@ async def add_replayed(
     move = store.move(shard)
     move.add(keys.outbox(destination), packs.pack_events(events, now_ms()), within=within)
     move.note(destination, [event.ref for event in events], ReceiptStatus.WAITING)
-    move.count(f"replayed:{destination}", len(events))
+    move.count(Stat.REPLAYED.of(destination), len(events))
     await move.commit(admit=True)
 
 
 async def forget_skipped(store: Store, destination: str, since_ms: int, until_ms: int) -> None:
     """Stop reporting the time in which events were skipped, where a replay has covered all of it."""
-    fields = (f"skipped_from_ms:{destination}", f"skipped_until_ms:{destination}")
+    fields = (Stat.SKIPPED_FROM_MS.of(destination), Stat.SKIPPED_UNTIL_MS.of(destination))
     for shard in store.shards:
-        await store.link.run(_FORGET_SKIPPED, [store.keys.of(shard, "state")], [*fields, since_ms, until_ms])
+        await store.link.run(_FORGET_SKIPPED, [store.keys.state(shard)], [*fields, since_ms, until_ms])
 
 
 async def waiting(store: Store, destination: str, sieve: EventFilter) -> AsyncIterator[Event]:
@@ -118,14 +119,14 @@ async def discarding(store: Store, destination: str) -> AsyncIterator[int]:
     purged_ms = await _earliest_clock(store)
     for shard in store.shards:
         move = store.move(shard)
-        move.count(f"purges:{destination}", 1)
-        move.latest(f"purged_ms:{destination}", purged_ms)
+        move.count(Stat.PURGES.of(destination), 1)
+        move.latest(Stat.PURGED_MS.of(destination), purged_ms)
         await move.commit()
     for shard in store.shards:
         async for entry in scan.entries(store, shard, lane):
             move = store.move(shard)
             move.remove(lane, [entry])
-            move.count(f"purged:{destination}", entry.count)
+            move.count(Stat.PURGED.of(destination), entry.count)
             with contextlib.suppress(packs.PackError):
                 move.note(
                     destination, [event.ref for event in packs.open_events(entry)], ReceiptStatus.PURGED
@@ -138,8 +139,8 @@ async def purge_marks(store: Store, lanes: Sequence[str]) -> dict[str, int]:
 
     A purge by release 0.1 moves only `purged_ms`, so that is part of the number.
     """
-    fields = [f"{kind}:{keys.destination_of(lane)}" for lane in lanes for kind in ("purges", "purged_ms")]
-    values = [int(value or 0) for value in await store.link.call("HMGET", store.keys.of(0, "state"), *fields)]
+    fields = [kind.of(keys.destination_of(lane)) for lane in lanes for kind in (Stat.PURGES, Stat.PURGED_MS)]
+    values = [int(value or 0) for value in await store.link.call("HMGET", store.keys.state(0), *fields)]
     return {lane: values[2 * n] + values[2 * n + 1] for n, lane in enumerate(lanes)}
 
 

@@ -4,7 +4,9 @@ import asyncio
 from collections.abc import Collection
 
 from relay.store.core import keys, receipts
+from relay.store.core.counters import read_counters
 from relay.store.core.receipts import Receipt, ReceiptStatus
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 
 _KEYS_AT_ONCE = 16
@@ -13,9 +15,7 @@ _KEYS_AT_ONCE = 16
 
 async def destinations_ever(store: Store) -> set[str]:
     """Every destination that has had an outbox or dead letters, also those that are long gone."""
-    starts = (f"events:{keys.outbox('')}", f"events:{keys.dead('')}")
-    fields = [f for s in store.shards for f in await store.link.call("HKEYS", store.keys.of(s, "state"))]
-    return {name.rpartition(":")[2] for field in fields if (name := field.decode()).startswith(starts)}
+    return set(map(keys.destination_of, (await read_counters(store)).names(Stat.EVENTS))) - {""}
 
 
 async def read_receipts(

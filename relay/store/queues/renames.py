@@ -5,6 +5,7 @@ import contextlib
 from relay.store.core import keys, packs, processes
 from relay.store.core.packs import Entry
 from relay.store.core.receipts import ReceiptStatus
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError
 
@@ -18,15 +19,15 @@ def receipts_name(destination: str) -> str:
 
 async def begin(store: Store, old: str, new: str) -> None:
     """Spools go on draining to the old name, so the workers carry on with it until `end`."""
-    await processes.write(store, "renamed", "HSET", old, new)
+    await processes.write(store, keys.RENAMED, "HSET", old, new)
 
 
 async def end(store: Store, old: str) -> None:
-    await processes.write(store, "renamed", "HDEL", old)
+    await processes.write(store, keys.RENAMED, "HDEL", old)
 
 
 async def under_way(store: Store) -> dict[str, str]:
-    raw = await store.link.call("HGETALL", store.keys.meta("renamed"))
+    raw = await store.link.call("HGETALL", store.keys.meta(keys.RENAMED))
     return {old.decode(): new.decode() for old, new in raw.items()}
 
 
@@ -43,8 +44,8 @@ async def move_some(store: Store, old: str, new: str) -> int:
                 within=1 if lane is keys.outbox else None,
             )
             move.remove(lane(old), entries, all_or_nothing=True)
-            move.count(f"moved:{old}", -count)
-            move.count(f"moved:{new}", count)
+            move.count(Stat.MOVED.of(old), -count)
+            move.count(Stat.MOVED.of(new), count)
             waiting = lane is keys.outbox
             refs = _refs(entries, waiting=waiting)
             move.note(receipts_name(old), refs, ReceiptStatus.WAITING)

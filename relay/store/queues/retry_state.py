@@ -14,6 +14,7 @@ from relay.events import Event
 from relay.store.core import keys, packs
 from relay.store.core.client import Script
 from relay.store.core.packs import Entry
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.queues import scan
 from relay.store.queues.scan import EventFilter
@@ -78,10 +79,8 @@ async def waiting_with_doubts(
 
 async def presume_guilty(store: Store, destination: str, most: int) -> bool:
     """Whether one more event may die without proof. All workers share `most`, until something passes."""
-    return bool(
-        await store.link.run(_PRESUME, [store.keys.of(0, "state")], [f"presumed:{destination}", most])
-    )
+    return bool(await store.link.run(_PRESUME, [store.keys.state(0)], [Stat.PRESUMED.of(destination), most]))
 
 
 async def forget_presumed(store: Store, destination: str) -> None:
-    await store.link.write("HDEL", store.keys.of(0, "state"), f"presumed:{destination}")
+    await store.link.write("HDEL", store.keys.state(0), Stat.PRESUMED.of(destination))

@@ -11,6 +11,7 @@ from relay.store.core import keys, packs
 from relay.store.core.client import StoreError
 from relay.store.core.packs import DeadLetter, Entry
 from relay.store.core.receipts import ReceiptStatus
+from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError, Transaction
 from relay.store.queues.caveats import Caveat, receipts_name
@@ -29,7 +30,7 @@ class Routed:
     history: Sequence[Entry]
     outboxes: dict[str, Sequence[Entry]]
     """By destination."""
-    counts: Counter[tuple[str, str]]
+    counts: Counter[tuple[str, Stat]]
     """Events by source and by `routed`, `unrouted`, `repeated` or `unparsed`."""
     last_ms: Mapping[str, int]
     """Each source's latest request."""
@@ -47,13 +48,13 @@ async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], rout
         is_small = entry.count < SMALL_PACK_EVENTS and entry.size < packs.PACK_BYTES
         move.add(keys.RECENT if is_small else keys.HISTORY, [entry])
     for (source, outcome), count in routed.counts.items():
-        move.count(f"{outcome}:{source}", count)
+        move.count(Stat.of(outcome, source), count)
     for source, last_ms in routed.last_ms.items():
-        move.latest(f"last_ms:{source}", last_ms)
+        move.latest(Stat.LAST_MS.of(source), last_ms)
     for destination, events in routed.skipped.items():
-        move.count(f"skipped:{destination}", len(events))
-        move.earliest(f"skipped_from_ms:{destination}", min(event.received_ms for event in events))
-        move.latest(f"skipped_until_ms:{destination}", max(event.received_ms for event in events))
+        move.count(Stat.SKIPPED.of(destination), len(events))
+        move.earliest(Stat.SKIPPED_FROM_MS.of(destination), min(event.received_ms for event in events))
+        move.latest(Stat.SKIPPED_UNTIL_MS.of(destination), max(event.received_ms for event in events))
     (routed.books or partial(_count_the_packs, routed))(move)
     move.remove(keys.INBOX, entries)
     return await move.commit()
@@ -61,11 +62,11 @@ async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], rout
 
 def _count_the_packs(routed: Routed, move: Transaction) -> None:
     for (source, outcome), count in routed.counts.items():
-        move.count(f"received:{source}", 0 if outcome == "unparsed" else count)
+        move.count(Stat.RECEIVED.of(source), 0 if outcome == Stat.UNPARSED else count)
     for destination, entries in routed.outboxes.items():
-        move.count(f"routed_to:{destination}", sum(entry.count for entry in entries))
+        move.count(Stat.ROUTED_TO.of(destination), sum(entry.count for entry in entries))
     for destination, events in routed.skipped.items():
-        move.count(f"routed_to:{destination}", len(events))
+        move.count(Stat.ROUTED_TO.of(destination), len(events))
 
 
 @dataclass
@@ -123,13 +124,13 @@ async def commit_settled(
     for events, at_ms in settled.deliveries():
         move.note(destination, [event.ref for event in events], ReceiptStatus.DELIVERED, at_ms)
     move.note(destination, [letter.event.ref for letter in settled.dead], ReceiptStatus.DEAD)
-    move.count(f"delivered:{destination}", len(settled.delivered))
+    move.count(Stat.DELIVERED.of(destination), len(settled.delivered))
     if settled.with_caveat:
         move.note(
             receipts_name(destination), [event.ref for event in settled.with_caveat], ReceiptStatus.DELIVERED
         )
-        move.count(f"caveat:{destination}", len(settled.with_caveat))
-        move.latest(f"caveat_ms:{destination}", now_ms())
+        move.count(Stat.CAVEAT.of(destination), len(settled.with_caveat))
+        move.latest(Stat.CAVEAT_MS.of(destination), now_ms())
     move.remove(keys.outbox(destination), entries)
     return await move.commit()
 
@@ -165,5 +166,5 @@ async def keep_trying(
 
 async def dead_letters_full(store: Store, shard: int, destination: str) -> bool:
     lane = keys.dead(destination)
-    used = await store.link.call("HGET", store.keys.of(shard, "state"), f"bytes:{lane}")
+    used = await store.link.call("HGET", store.keys.state(shard), Stat.BYTES.of(lane))
     return int(used or 0) >= store.budget.share(lane)

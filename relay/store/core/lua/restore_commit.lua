@@ -24,12 +24,12 @@ local function each_field(key, visit)
   for n = 1, #all, 2 do visit(all[n], all[n + 1]) end
 end
 
--- As `State.add` does.
-local function count(key, field, value)
-  local kind, known = string.match(field, '[^:]*'), integer(key, field)
-  if string.sub(kind, -3) ~= '_ms' then
+-- A counter that a later release wrote has no rule: the relay's own value stands, if it has one.
+local function merge(key, field, value, rule)
+  local known = integer(key, field)
+  if rule == 'sum' then
     call('HINCRBY', key, field, value)
-  elseif known == 0 or (tonumber(value) < known) == (string.sub(kind, -8) == '_from_ms') then
+  elseif known == 0 or (rule and (tonumber(value) < known) == (rule == 'min')) then
     call('HSET', key, field, value)
   end
 end
@@ -59,7 +59,10 @@ function join.if_missing(from, to) call('RENAMENX', from, to) end
 function join.set(from, to) call('SUNIONSTORE', to, to, from) end
 function join.zset(from, to) call('ZUNIONSTORE', to, 2, to, from, 'AGGREGATE', 'MAX') end
 function join.fields(from, to) each_field(from, function(field, value) call('HSETNX', to, field, value) end) end
-function join.counters(from, to) each_field(from, function(field, value) count(to, field, value) end) end
+
+function join.refused(from, to)
+  each_field(from, function(field, value) merge(to, field, value, string.find(field, ':') and 'max' or 'sum') end)
+end
 
 function join.receipts(from, to, step)
   local data = call('GET', from)
@@ -92,7 +95,7 @@ for _, step in ipairs(order.steps) do
 end
 
 for state, counts in pairs(order.counts) do
-  for field, value in pairs(counts) do count(state, field, value) end
+  for field, value in pairs(counts) do merge(state, field, value, order.merge[string.match(field, '[^:]*')]) end
   -- A recount or a correction that is under way has not seen all this.
   for _, field in ipairs(call('HKEYS', state)) do
     if string.sub(field, 1, 8) == 'recount_' then call('HDEL', state, field) end
