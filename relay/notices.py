@@ -1,4 +1,4 @@
-"""What this process knows to be wrong. Its heartbeat carries these notices to `relay status`."""
+"""The one type for what is wrong, and the problems that this process's heartbeat carries to status."""
 
 import math
 import time
@@ -12,15 +12,28 @@ Level = Literal["failing", "warning", "note"]
 """Status shows a note, but its state stays ok."""
 
 
-class Notice(msgspec.Struct, frozen=True):
-    kind: str
-    """A metric label, so it is a constant."""
-    level: Level
+class Problem(msgspec.Struct, frozen=True):
+    code: str
+    """Scripts and metric labels rely on it, so it never changes. Each has a row in the runbook."""
+    level: Level | Literal["ok"]
+    """Only a check of GitLab also reports what is well."""
     text: str
-    advice: str
+    advice: str = ""
+
+    @property
+    def reason(self) -> str:
+        """What the metrics and the stored results call a check of GitLab."""
+        return self.code.removeprefix("gitlab_")
 
 
-_posted: dict[tuple[str, str], tuple[Notice, float]] = {}
+class PostedProblem(Problem, frozen=True):
+    """A process's report is a stored format, and calls the code `kind`."""
+
+    code: str = msgspec.field(name="kind")
+    kind = property(lambda self: self.code)
+
+
+_posted: dict[tuple[str, str], tuple[PostedProblem, float]] = {}
 
 
 def post(
@@ -28,9 +41,9 @@ def post(
 ) -> None:
     """Show a problem until it is withdrawn, or for `seconds`. Both texts are whole sentences.
 
-    It replaces the notice with the same `kind` and `about`, which must come from a bounded set.
+    `kind` is its code. It replaces the one with the same `kind` and `about`, both from a bounded set.
     """
-    _posted[kind, about] = Notice(kind, level, scrub(text), scrub(advice)), time.monotonic() + seconds
+    _posted[kind, about] = PostedProblem(kind, level, scrub(text), scrub(advice)), time.monotonic() + seconds
 
 
 def withdraw(kind: str, about: str | None = None) -> None:
@@ -40,6 +53,6 @@ def withdraw(kind: str, about: str | None = None) -> None:
             _posted.pop(key, None)
 
 
-def current() -> list[Notice]:
+def current() -> list[PostedProblem]:
     now = time.monotonic()
     return [notice for notice, until in list(_posted.values()) if now < until]

@@ -37,7 +37,7 @@ class Gauges(Collector):
         up = self.status is not None and not self.status.unwritable
         yield _one("redis_up", "1 if Redis answered this process in time, and would take events.", up)
         for level in ("failing", "warning"):
-            kinds = Counter(notice.kind for notice in notices.current() if notice.level == level)
+            kinds = Counter(notice.code for notice in notices.current() if notice.level == level)
             yield _each(
                 f"notices_{level}", "What this process knows to be wrong.", "reason", kinds or {"": 0}
             )

@@ -59,7 +59,7 @@ async def _drain(config: Config, seconds: float) -> None:
                 raise Failure(f"the spool still holds events for {', '.join(spool.waiting())}: {cause}")
             await asyncio.sleep(0.25)
         if not await spool.adopt() or spool.waiting():
-            if large := next((one for one in notices.current() if one.kind == "pack_too_large"), None):
+            if large := next((one for one in notices.current() if one.code == "pack_too_large"), None):
                 raise Failure(f"{large.text} {large.advice}")
             raise Failure(f"some of the spool in {config.data_dir} cannot be read; check its permissions")
         with contextlib.suppress(StoreError):

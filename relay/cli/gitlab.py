@@ -25,7 +25,7 @@ from relay.gitlab import connect as connecting
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError
 from relay.gitlab.streams import shown
-from relay.gitlab.watch import CheckFinding
+from relay.notices import Problem
 from relay.store import StoreError
 
 _RELOAD_SECONDS = 3.0
@@ -190,25 +190,24 @@ def check(path: Path, source: str | None, wait: float, as_json: bool) -> None:
 
 async def _findings(
     config: Config, path: Path, name: str, api: GitlabApi, wait: float
-) -> AsyncIterator[CheckFinding]:
+) -> AsyncIterator[Problem]:
     source = config.sources[name]
 
-    async def role() -> list[CheckFinding]:
+    async def role() -> list[Problem]:
         allowed = await access.check_role(client)
         top = access.Scope("groups", allowed.group.id, "") if allowed.group else None
         if top:  # A licence that lacks audit events shows only here.
             await client.get(top.endpoint, {"per_page": "1", "pagination": "keyset"})
-        return [
-            CheckFinding("api", "ok", f"{allowed.user.username} can read all events of {allowed.subject}.")
-        ]
+        text = f"{allowed.user.username} can read all events of {allowed.subject}."
+        return [Problem("gitlab_api", "ok", text)]
 
-    async def flight(project: str) -> list[CheckFinding]:
+    async def flight(project: str) -> list[Problem]:
         store = open_store(config)
         try:
             return [(await canary.fly(store, client, project, wait))[0]]
         except StoreError as error:
             cause = why_unreachable(store, path, error)
-            return [CheckFinding("canary", "failing", f"The canary cannot be timed: {cause}.")]
+            return [Problem("gitlab_canary", "failing", f"The canary cannot be timed: {cause}.")]
         finally:
             await store.close()
 
@@ -216,12 +215,12 @@ async def _findings(
         try:
             found = await watch.check_token(client)
         except GitlabError as error:  # Whatever stops this would stop all that follows.
-            yield CheckFinding("api", "failing", error.text, error.advice)
+            yield Problem("gitlab_api", "failing", error.text, error.advice)
             return
         for one in await _tried(role()) + found:
             yield one
         if not source.streams:
-            yield CheckFinding("destination", "ok", "It has no tokens, so it only polls.")
+            yield Problem("gitlab_destination", "ok", "It has no tokens, so it only polls.")
             return
         for one in await _tried(watch.check_stream(client, source.tokens)):
             yield one
@@ -229,8 +228,8 @@ async def _findings(
             yield one
 
 
-async def _tried(step: Awaitable[list[CheckFinding]]) -> list[CheckFinding]:
+async def _tried(step: Awaitable[list[Problem]]) -> list[Problem]:
     try:
         return await step
     except GitlabError as error:
-        return [CheckFinding("api", "failing", error.text, error.advice)]
+        return [Problem("gitlab_api", "failing", error.text, error.advice)]

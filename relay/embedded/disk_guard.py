@@ -244,6 +244,6 @@ class DiskGuard:
         if not applies:
             notices.withdraw(kind)
             return
-        if not any(notice.kind == kind for notice in notices.current()) and self._throttle.due(kind):
+        if not any(notice.code == kind for notice in notices.current()) and self._throttle.due(kind):
             log.warning(kind, cause=text, advice=advice)
         notices.post(kind, level, text, advice)

@@ -11,7 +11,7 @@ from relay import notices
 from relay.embedded import aof
 from relay.files import open_private
 from relay.logs import log
-from relay.notices import Notice
+from relay.notices import PostedProblem
 from relay.spool import disk_budget
 
 _FILE = "trouble"
@@ -21,7 +21,7 @@ _KIND = "embedded_server_down"
 
 
 def report(folder: Path, text: str, advice: str) -> None:
-    notice = Notice(_KIND, "failing", text, advice)
+    notice = PostedProblem(_KIND, "failing", text, advice)
     if notice not in notices.current():
         log.error(_KIND, cause=text, advice=advice)
     notices.post(_KIND, "failing", text, advice)
@@ -35,13 +35,13 @@ def clear(folder: Path) -> None:
 
 def is_reported() -> bool:
     """By this process."""
-    return any(notice.kind == _KIND for notice in notices.current())
+    return any(notice.code == _KIND for notice in notices.current())
 
 
-def read(folder: Path) -> Notice | None:
+def read(folder: Path) -> PostedProblem | None:
     with contextlib.suppress(OSError, msgspec.DecodeError):
-        return msgspec.json.decode((folder / _FILE).read_bytes(), type=Notice)
-    if own := next((notice for notice in notices.current() if notice.kind == _KIND), None):
+        return msgspec.json.decode((folder / _FILE).read_bytes(), type=PostedProblem)
+    if own := next((notice for notice in notices.current() if notice.code == _KIND), None):
         return own
     with contextlib.suppress(OSError):
         # The disk was full before the file could be made. A rewrite needs at most the size of the log.
@@ -49,9 +49,8 @@ def read(folder: Path) -> Notice | None:
             not (folder / _FILE).stat().st_size
             and shutil.disk_usage(folder).free < disk_budget.LEAST_FREE_BYTES
         ):
-            return Notice(
-                _KIND, "failing", *full_disk(folder.parent, disk_budget.used_under(folder / aof.FOLDER))
-            )
+            lacking = disk_budget.used_under(folder / aof.FOLDER)
+            return PostedProblem(_KIND, "failing", *full_disk(folder.parent, lacking))
     return None
 
 

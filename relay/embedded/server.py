@@ -23,7 +23,7 @@ from relay.embedded.aof_repair import DamageError, Repair
 from relay.embedded.disk_guard import DiskGuard
 from relay.files import make_private_folder, try_lock
 from relay.logs import log
-from relay.notices import Notice
+from relay.notices import Problem
 from relay.spool.disk_budget import DiskBudget
 from relay.store.core.client import RedisClient, StoreError
 from relay.tasks import wait_or_timeout
@@ -64,7 +64,7 @@ def folder_of(data_dir: Path) -> Path:
     return data_dir / "redis"
 
 
-def why_down(data_dir: Path) -> Notice | None:
+def why_down(data_dir: Path) -> Problem | None:
     """The cause and the cure, if the server cannot serve. Any process may ask; it reads one small file."""
     return down_reason.read(folder_of(data_dir))
 

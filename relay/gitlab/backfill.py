@@ -20,11 +20,11 @@ from relay.gitlab.client import Client, Position
 from relay.gitlab.errors import GitlabError, RoleError
 from relay.gitlab.ingest import Ingester
 from relay.gitlab.saved import Saved
+from relay.notices import Level, Problem
 from relay.operations.throttle import Progress
 from relay.status.wording import count
 from relay.store import Store
 from relay.store.gitlab import identity
-from relay.store.gitlab.checks import CheckFinding, Level
 
 _STRETCH_MS = 30 * 86_400_000
 _SIDE_BY_SIDE = 4
@@ -81,7 +81,7 @@ def subject_of(client: Client) -> str:
     return identity.subject_of(client.api)
 
 
-def describe_unread(place: Cursor) -> list[CheckFinding]:
+def describe_unread(place: Cursor) -> list[Problem]:
     """One finding for each cure."""
     by_advice: dict[str, list[Unread]] = {}
     for endpoint, one in place.unread.items():
@@ -103,7 +103,7 @@ def describe_unread(place: Cursor) -> list[CheckFinding]:
         if len(unread) > _MOST_NAMED:
             paths += f" and {count(len(unread) - _MOST_NAMED, 'other')}"
         text = f"The events of {paths} are unread since {rfc3339(first.since_ms)}. {first.cause}"
-        found.append(CheckFinding("unread", level, text, advice))
+        found.append(Problem("gitlab_unread", level, text, advice))
     return found
 
 

@@ -8,7 +8,7 @@ from relay.events.times import now_ms
 from relay.gitlab import access, ingest
 from relay.gitlab.client import Client, escaped
 from relay.gitlab.errors import GitlabError
-from relay.gitlab.watch import CheckFinding
+from relay.notices import Problem
 from relay.status.wording import duration
 from relay.store import Store
 from relay.store.core.counters import read_counters
@@ -28,9 +28,7 @@ def is_from(event: Event, project: str) -> bool:
     return project.lower() in (str(fields.get(key)).lower() for key in ("entity_path", "target_details"))
 
 
-async def fly(
-    store: Store, client: Client, project: str, seconds: float
-) -> tuple[CheckFinding, float | None]:
+async def fly(store: Store, client: Client, project: str, seconds: float) -> tuple[Problem, float | None]:
     """The finding, and the seconds until the ingress had the event. Raises GitlabError, StoreError."""
     await store.find_shards()
     before = seen_events.tally(await read_counters(store), client.source)
@@ -42,7 +40,7 @@ async def fly(
     except GitlabError as error:
         if error.status == 429:
             text = "The canary was not sent, since GitLab allows only five downloads a minute."
-            return CheckFinding("canary", "warning", text, "Run `relay gitlab check` less often."), None
+            return Problem("gitlab_canary", "warning", text, "Run `relay gitlab check` less often."), None
         if error.status not in (403, 404):
             raise
         advice = "The canary's repository needs a commit, and the token's user must be able to download it."
@@ -55,7 +53,7 @@ async def fly(
             return await _missing(store, project, seconds), None
         await asyncio.sleep(_LOOK_SECONDS)
     took = max(tally.canary_received_ms - asked_ms, 0) / 1000
-    return CheckFinding("canary", "ok", f"The canary arrived after {took:.2f}s."), took
+    return Problem("gitlab_canary", "ok", f"The canary arrived after {took:.2f}s."), took
 
 
 def _has_come(before: seen_events.Tally, now: seen_events.Tally, earliest_ms: int) -> bool:
@@ -83,13 +81,13 @@ async def _find(client: Client, path: str) -> int:
     return project.id
 
 
-async def _missing(store: Store, project: str, seconds: float) -> CheckFinding:
+async def _missing(store: Store, project: str, seconds: float) -> Problem:
     if await ingest.is_unrouted(store, now_ms() - int(seconds * 500)):
         text = "The canary cannot be timed, since requests wait to be routed and it may be among them."
-        return CheckFinding("canary", "warning", text, "`relay status` says what holds them up.")
+        return Problem("gitlab_canary", "warning", text, "`relay status` says what holds them up.")
     text = f"The canary, a download of {project}, did not arrive by the stream within {duration(seconds)}."
     advice = (
         "In GitLab, check the streaming destination's URL and filters, and that GitLab may reach the "
         "ingress. Then check GitLab's licence, Silent Mode and Sidekiq queues."
     )
-    return CheckFinding("canary", "failing", text, advice)
+    return Problem("gitlab_canary", "failing", text, advice)

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable
 
 import msgspec
-from msgspec.structs import replace
 
 from relay.config.schema import GitlabApi, Source
 from relay.events.times import now_ms, rfc3339
@@ -15,13 +14,13 @@ from relay.gitlab import access, canary, ingest, watch
 from relay.gitlab.backfill import Backfill, Cursor, describe_unread, subject_of
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError, RoleError
-from relay.gitlab.watch import CheckFinding
 from relay.logs import describe, log
+from relay.notices import Level, Problem
 from relay.operations.throttle import Progress
-from relay.secrets import scrub
 from relay.store import Store, StoreError
 from relay.store.gitlab import checks, identity
 from relay.store.gitlab.checks import CheckResult as CheckResult
+from relay.store.gitlab.checks import StoredProblem
 from relay.store.gitlab.polling import Slot
 
 _OVERLAP_MS = 600_000
@@ -97,13 +96,9 @@ class Rounds:
                 text = f"The relay did not expect this: {describe(error)}."
                 error = GitlabError(text, "See the worker's log.")
             failures = before.failures + 1
-            level: watch.Level = "warning" if error.passing and failures < _PASSING_FAILURES else "failing"
-            outcome = CheckResult(
-                before.findings, CheckFinding("api", level, error.text, error.advice), failures
-            )
-        # Whoever reads this may not know the source's secrets, and so could not hide them.
-        outcome.findings = [_scrubbed(finding) for finding in outcome.findings]
-        outcome.trouble = outcome.trouble and _scrubbed(outcome.trouble)
+            level: Level = "warning" if error.passing and failures < _PASSING_FAILURES else "failing"
+            trouble = StoredProblem.of(Problem("gitlab_api", level, error.text, error.advice))
+            outcome = CheckResult(before.findings, trouble, failures)
         outcome.round = self._round(time.monotonic() - began)
         await slot.write(outcome)
         for finding in filter(None, (*outcome.findings, outcome.trouble)):
@@ -121,15 +116,15 @@ class Rounds:
 
     async def _watch(self, client: Client) -> CheckResult:
         found = await watch.check_token(client)
-        return CheckResult(
-            found + (await watch.check_stream(client, self._source.tokens) if self._source.streams else [])
-        )
+        if self._source.streams:
+            found += await watch.check_stream(client, self._source.tokens)
+        return CheckResult([StoredProblem.of(one) for one in found])
 
     async def _canary(self, client: Client) -> CheckResult:
         assert self._api.canary is not None
         wait = min(max(self._api.every, _LEAST_CANARY_WAIT_SECONDS), canary.WAIT_SECONDS)
         finding, seconds = await canary.fly(self._store, client, self._api.canary, wait)
-        return CheckResult([finding], seconds=seconds)
+        return CheckResult([StoredProblem.of(finding)], seconds=seconds)
 
     async def _fetch(self, client: Client) -> CheckResult:
         names = await identity.names_of(self._store, self._name, self._api)
@@ -168,7 +163,7 @@ class Rounds:
         )
         if place.before_ms > mark.read_ms:
             await self._read(client, allowed, slot, mark, place)
-        return CheckResult(describe_unread(place))
+        return CheckResult([StoredProblem.of(one) for one in describe_unread(place)])
 
     async def _read(
         self, client: Client, allowed: access.Access, marks: Slot[Watermark], mark: Watermark, place: Cursor
@@ -190,7 +185,3 @@ class Rounds:
             log.info("gitlab_fetched", source=self._name, events=place.added - added, **span)
             for warning in progress.warnings:
                 log.warning("gitlab_fetched_in_doubt", source=self._name, cause=warning)
-
-
-def _scrubbed(finding: CheckFinding) -> CheckFinding:
-    return replace(finding, text=scrub(finding.text), advice=scrub(finding.advice))

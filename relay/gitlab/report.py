@@ -11,7 +11,7 @@ from relay.status import gitlab_health
 from relay.store import Store
 from relay.store.core.counters import read_counters
 from relay.store.gitlab import checks, seen_events
-from relay.store.gitlab.checks import CheckFinding, CheckResult, Reason
+from relay.store.gitlab.checks import CheckResult, Reason
 from relay.store.gitlab.polling import Slot
 
 _REASONS: tuple[Reason, ...] = get_args(Reason)
@@ -53,15 +53,15 @@ class CheckReporter:
             with contextlib.suppress(KeyError):
                 gauge.remove(self._name, *more)
 
-    def _post(self, found: list[CheckFinding]) -> None:
+    def _post(self, found: list[notices.Problem]) -> None:
         for key in self._posted:
             notices.withdraw(*key)
         self._posted = []
         for n, one in enumerate(found):
             if one.level != "ok":
-                kind, about = f"gitlab_{one.reason}", f"{self._name} {n}"
-                notices.post(kind, one.level, f"Source {self._name}: {one.text}", one.advice, about=about)
-                self._posted.append((kind, about))
+                text, about = f"Source {self._name}: {one.text}", f"{self._name} {n}"
+                notices.post(one.code, one.level, text, one.advice, about=about)
+                self._posted.append((one.code, about))
         for level, gauge in _LEVELS.items():
             reasons = {one.reason for one in found if one.level == level}
             for reason in _REASONS:

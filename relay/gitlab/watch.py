@@ -5,15 +5,13 @@ from datetime import UTC, datetime
 
 from relay.gitlab import access, streams
 from relay.gitlab.client import Client
-from relay.store.gitlab.checks import CheckFinding as CheckFinding
-from relay.store.gitlab.checks import Level as Level
-from relay.store.gitlab.checks import Reason as Reason
+from relay.notices import Problem
 
 _EXPIRY_DAYS = 14
 _RECONNECT = "`relay gitlab connect --url URL`"
 
 
-async def check_token(client: Client) -> list[CheckFinding]:
+async def check_token(client: Client) -> list[Problem]:
     token = await access.describe_token(client)
     if token is None:
         return []
@@ -22,22 +20,19 @@ async def check_token(client: Client) -> list[CheckFinding]:
         soon = (token.expires_at - datetime.now(UTC).date()).days <= _EXPIRY_DAYS
         advice = "Put a new one in its place. Polling then resumes where it was." if soon else ""
         text = f"api.token expires on {token.expires_at}."
-        found.append(CheckFinding("token", "warning" if soon else "ok", text, advice))
+        found.append(Problem("gitlab_token", "warning" if soon else "ok", text, advice))
     if "api" in token.scopes:
         advice = "The scope read_api is enough, except for `relay gitlab connect`."
-        found.append(CheckFinding("token", "note", "api.token can write to GitLab.", advice))
+        found.append(Problem("gitlab_token", "note", "api.token can write to GitLab.", advice))
     return found
 
 
-async def check_stream(client: Client, tokens: Collection[str]) -> list[CheckFinding]:
+async def check_stream(client: Client, tokens: Collection[str]) -> list[Problem]:
     allowed = await access.check_role(client) if client.api.group else None
     if allowed and not allowed.sees_streams:
         text = "The streaming destination is not checked, since GitLab shows it only to an Owner."
-        return [
-            CheckFinding(
-                "destination", "note", text, "" if client.api.canary else "Set api.canary to test the stream."
-            )
-        ]
+        advice = "" if client.api.canary else "Set api.canary to test the stream."
+        return [Problem("gitlab_destination", "note", text, advice)]
     group = allowed.group if allowed else None
     top = group.full_path.partition("/")[0] if group else None
     ours = [one for one in await streams.list_streams(client, top, tokens) if one.has_one_of(tokens)]
@@ -46,17 +41,13 @@ async def check_stream(client: Client, tokens: Collection[str]) -> list[CheckFin
     if not ours:
         whose = f"the group {top}" if top else "the instance"
         text = f"No streaming destination of {whose} has one of the source's tokens."
-        return [
-            CheckFinding("destination", "failing", text, f"Set it up in GitLab, or with {_RECONNECT}. {loss}")
-        ]
+        advice = f"Set it up in GitLab, or with {_RECONNECT}. {loss}"
+        return [Problem("gitlab_destination", "failing", text, advice)]
     if not active:
         text = f"GitLab's streaming destination {ours[0].label} is deactivated."
-        return [
-            CheckFinding(
-                "destination", "failing", text, f"Activate it in GitLab, or with {_RECONNECT}. {loss}"
-            )
-        ]
-    found = [CheckFinding("destination", "ok", f"GitLab streams to {one.label}.") for one in active]
+        advice = f"Activate it in GitLab, or with {_RECONNECT}. {loss}"
+        return [Problem("gitlab_destination", "failing", text, advice)]
+    found = [Problem("gitlab_destination", "ok", f"GitLab streams to {one.label}.") for one in active]
     if all(one.filters for one in active):
         advice = (
             "Remove the filters in GitLab, and filter with the relay's routes instead. "
@@ -64,5 +55,5 @@ async def check_stream(client: Client, tokens: Collection[str]) -> list[CheckFin
         )
         for one in active:
             text = f"GitLab's streaming destination {one.label} gets only {one.filters}."
-            found.append(CheckFinding("filters", "warning", text, advice))
+            found.append(Problem("gitlab_filters", "warning", text, advice))
     return found

@@ -7,11 +7,12 @@ import msgspec
 
 from relay.config.schema import Source
 from relay.events.times import now_ms, rfc3339
+from relay.notices import Problem
 from relay.status.wording import count
 from relay.store import Store
 from relay.store.core.counters import Counters
 from relay.store.gitlab import checks, seen_events
-from relay.store.gitlab.checks import CheckFinding, CheckResult, Checks, Level
+from relay.store.gitlab.checks import CheckResult, Checks, Level
 from relay.store.gitlab.seen_events import Tally
 
 _MISS_NEWS_MS = 3_600_000
@@ -26,12 +27,6 @@ GitlabState = Literal["ok", "warning", "failing", "unknown"]
 """`unknown`: nothing is known to be wrong, but a check is overdue or has not ended yet."""
 
 
-class GitlabFinding(msgspec.Struct):
-    level: Level
-    text: str
-    advice: str
-
-
 class GitlabStatus(msgspec.Struct, kw_only=True):
     state: GitlabState
     streams: bool
@@ -43,7 +38,7 @@ class GitlabStatus(msgspec.Struct, kw_only=True):
     fetched: int
     missed: int
     canary_seconds: float | None
-    findings: list[GitlabFinding]
+    findings: list[Problem]
     """The worst first."""
 
 
@@ -70,10 +65,7 @@ async def read_health(store: Store, name: str, source: Source, state: Counters) 
         fetched=tally.fetched,
         missed=tally.missed,
         canary_seconds=outcomes["canary"].seconds if "canary" in outcomes else None,
-        findings=[
-            GitlabFinding(one.level, one.text, one.advice)
-            for one in sorted(found, key=lambda one: _WORST_FIRST.index(one.level))
-        ],
+        findings=sorted(found, key=lambda one: _WORST_FIRST.index(one.level)),
     )
 
 
@@ -84,10 +76,10 @@ def findings(
     *,
     streams: bool,
     every_seconds: float | None,
-) -> list[CheckFinding]:
+) -> list[Problem]:
     """For status and for the workers' notices alike. `outcomes` are those of the jobs that the source has."""
-    found = [finding for outcome in outcomes.values() for finding in outcome.findings]
-    found += _worst_of_each(outcome.trouble for outcome in outcomes.values() if outcome.trouble)
+    found = [finding.problem() for outcome in outcomes.values() for finding in outcome.findings]
+    found += _worst_of_each(outcome.trouble.problem() for outcome in outcomes.values() if outcome.trouble)
     if tally.missed and streams:
         found.append(_of_misses(tally, missed_earlier(stored, tally)))
     if stored.reach and every_seconds is not None:
@@ -95,7 +87,7 @@ def findings(
         if now_ms() - stored.reach.read_ms > limit * 1000:
             text = f"GitLab's saved events have been read only until {rfc3339(stored.reach.read_ms)}."
             advice = "Polling catches up by itself, unless another problem holds it up."
-            found.append(CheckFinding("behind", "warning", text, advice))
+            found.append(Problem("gitlab_behind", "warning", text, advice))
     return found
 
 
@@ -121,7 +113,7 @@ def _state(levels: set[Level], *, proven: bool) -> GitlabState:
     return "ok" if proven else "unknown"
 
 
-def _of_unproven(jobs: list[str]) -> list[CheckFinding]:
+def _of_unproven(jobs: list[str]) -> list[Problem]:
     if not jobs:
         return []
     text = f"There is no recent result for: {'; '.join(_SUBJECTS.get(job, job) for job in jobs)}."
@@ -129,25 +121,25 @@ def _of_unproven(jobs: list[str]) -> list[CheckFinding]:
         "A worker checks GitLab when it starts, and then every api.every. "
         "If this lasts, see that a worker runs with this source's api, or run `relay gitlab check`."
     )
-    return [CheckFinding("api", "note", text, advice)]
+    return [Problem("gitlab_api", "note", text, advice)]
 
 
-def _of_misses(tally: Tally, earlier: int) -> CheckFinding:
+def _of_misses(tally: Tally, earlier: int) -> Problem:
     latest = f"The latest happened at {rfc3339(tally.missed_created_ms)}."
     if tally.missed == earlier:
         text = f"The stream has missed {count(earlier, 'saved event')} in all, and the relay fetched them."
-        return CheckFinding("missed", "note", f"{text} {latest}")
+        return Problem("gitlab_missed", "note", f"{text} {latest}")
     text = f"The stream missed {count(tally.missed - earlier, 'saved event')}, which the relay fetched."
     advice = (
         "Events of that time that GitLab does not save, such as Git operations, may be lost. "
         "Unless the relay was down, run `relay gitlab check`."
     )
-    return CheckFinding("missed", "warning", f"{text} {latest}", advice)
+    return Problem("gitlab_missed", "warning", f"{text} {latest}", advice)
 
 
-def _worst_of_each(troubles: Iterable[CheckFinding]) -> list[CheckFinding]:
+def _worst_of_each(troubles: Iterable[Problem]) -> list[Problem]:
     """The jobs often fail for one cause, at different addresses. Its cure stands once."""
-    by_cure: dict[str, CheckFinding] = {}
+    by_cure: dict[str, Problem] = {}
     for one in sorted(troubles, key=lambda one: one.level != "failing"):
         by_cure.setdefault(one.advice, one)
     return list(by_cure.values())

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 from relay.events.times import now_ms, parse_ms
+from relay.notices import Problem
 from relay.status.gaps import RoutingGap
-from relay.status.read import Problem, Status
+from relay.status.read import Status
 from relay.status.wording import count
 
+_WRITE_OFF = "run `relay write-off balance`"
 _HARM_SHOWN_MS = 86_400_000
 """The counts of lost and damaged events stay for good, but as a problem they pass after a day."""
 
@@ -30,33 +32,33 @@ def _of_redis(status: Status) -> Iterator[Problem]:
             "Find the cause. Replay that time from an archive if you have one, "
             "and then run `relay write-off redis`."
         )
-        yield Problem("failing", text, advice)
+        yield Problem("redis_lost_data", "failing", text, advice)
 
 
 def _of_the_balance(status: Status) -> Iterator[Problem]:
-    balance, write_off = status.balance, "run `relay write-off balance`"
-    advice = f"Something else has changed the counters, or the relay has a bug. To accept it, {write_off}."
+    balance = status.balance
     for name, source in balance.sources.items():
         if source.remainder:
-            yield Problem("failing", _unbalanced(f"the source {name}", source.remainder), advice)
+            yield _unbalanced(f"the source {name}", source.remainder)
     for name, one in balance.destinations.items():
         if one.unreported:
             text = f"No spool reports {count(one.unreported)} for {name} that the relay wrote to a spool."
-            cure = (
-                f"Start a relay on the disk that has them. "
-                f"If that disk is lost, replay the events and {write_off}."
-            )
-            yield Problem("failing", text, cure)
+            lost = f"If that disk is lost, replay the events and {_WRITE_OFF}."
+            advice = f"Start a relay on the disk that has them. {lost}"
+            yield Problem("spool_unreported", "failing", text, advice)
         if one.remainder not in (0, one.unreported):
-            yield Problem("failing", _unbalanced(name, one.remainder), advice)
+            yield _unbalanced(name, one.remainder)
     if balance.recounting:
         text = f"The relay's counters do not match what Redis holds in {', '.join(balance.recounting)}."
-        yield Problem("warning", text, "A worker counts again, and status then shows any lost events.")
+        advice = "A worker counts again, and status then shows any lost events."
+        yield Problem("recounting", "warning", text, advice)
 
 
-def _unbalanced(name: str, remainder: int) -> str:
+def _unbalanced(name: str, remainder: int) -> Problem:
     how = "unaccounted for" if remainder > 0 else "too many"
-    return f"The balance of {name} has a remainder: {count(abs(remainder))} {how}."
+    text = f"The balance of {name} has a remainder: {count(abs(remainder))} {how}."
+    advice = f"Something else has changed the counters, or the relay has a bug. To accept it, {_WRITE_OFF}."
+    return Problem("balance_off", "failing", text, advice)
 
 
 def _of_harm(status: Status) -> Iterator[Problem]:
@@ -65,19 +67,21 @@ def _of_harm(status: Status) -> Iterator[Problem]:
     accept = f"It was last noticed at {status.harmed_at}. To accept it, run `relay write-off damage`."
     if status.lost:
         advice = f"Set maxmemory-policy to noeviction, and replay that time. {accept}"
-        yield Problem("warning", f"Something else has deleted {count(status.lost)} from Redis.", advice)
+        text = f"Something else has deleted {count(status.lost)} from Redis."
+        yield Problem("events_vanished", "warning", text, advice)
     if status.damaged:
         text = f"Unreadable packs with {count(status.damaged)} were set aside."
-        yield Problem("warning", text, f"Search the log for pack_set_aside, and replay that time. {accept}")
+        advice = f"Search the log for pack_set_aside, and replay that time. {accept}"
+        yield Problem("packs_damaged", "warning", text, advice)
     if status.spool_lost:
         text = f"Spools have lost {count(status.spool_lost)} in all."
-        yield Problem("warning", text, f"Check their disks, and replay that time. {accept}")
+        yield Problem("spool_lost", "warning", text, f"Check their disks, and replay that time. {accept}")
 
 
 def _of_routes(status: Status) -> Iterator[Problem]:
     for name, groups in status.routes_differ.items():
         text = f"Workers have different routes to {name}: {' versus '.join(map(', '.join, groups))}."
-        yield Problem("warning", text, "Give all workers the same configuration.")
+        yield Problem("routes_differ", "warning", text, "Give all workers the same configuration.")
     for gap in status.routing_gaps:
         yield _of_a_routing_gap(gap, status)
 
@@ -88,14 +92,14 @@ def _of_a_routing_gap(gap: RoutingGap, status: Status) -> Problem:
     if gap.source is None:
         text = f"{name} may have missed events since {gap.since}, while workers had different routes."
         wait = "Wait until they agree. " if name in status.routes_differ else ""
-        return Problem("warning", text, wait + advice)
+        return Problem("events_missed", "warning", text, wait + advice)
     text = f"{name} missed {count(gap.events or 0)} from {gap.source}, a source that the worker did not know."
     if gap.renamed_to and _is_whole(status, gap.since):
         advice = (
             f"If it is now called {gap.renamed_to}, run `{gap.replay}`. "
             f"If not, run `relay write-off missed:{name}`."
         )
-    return Problem("failing", text, advice)
+    return Problem("events_missed", "failing", text, advice)
 
 
 def _of_skips(status: Status) -> Iterator[Problem]:
@@ -104,13 +108,14 @@ def _of_skips(status: Status) -> Iterator[Problem]:
             since, until = one.skipped_between
             replay = f"relay replay --to {name} --since {since} --until {until} --only-skipped"
             text = f"{name} was full and skipped events, {one.skipped:,} in all."
-            yield Problem("failing", text, _how_to_fill(status, name, since, until, replay))
+            yield Problem("events_skipped", "failing", text, _how_to_fill(status, name, since, until, replay))
     for name, (since, until) in status.skipped_by_removed.items():
         advice = (
             f"If it was renamed, run `relay replay --to NEW_NAME --since {since} --until {until}`. "
             f"Close this with `relay write-off missed:{name}`."
         )
-        yield Problem("warning", f"{name} is no longer configured, and never got what it skipped.", advice)
+        text = f"{name} is no longer configured, and never got what it skipped."
+        yield Problem("events_skipped", "warning", text, advice)
 
 
 def _is_whole(status: Status, since: str) -> bool:

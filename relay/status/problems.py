@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Iterator
 
 from relay.events.times import parse_ms
+from relay.notices import Problem
 from relay.status import loss_problems
-from relay.status.read import DestinationStatus, Problem, ProcessStatus, Status, read_status
+from relay.status.read import DestinationStatus, ProcessStatus, Status, read_status
 from relay.status.wording import count, duration
 from relay.store import Store
 from relay.store.core import server_checks
@@ -31,10 +32,11 @@ _REFUSAL_ADVICE = {
 async def diagnose(store: Store, refusal: str | None = None) -> Status:
     """The status with its problems, the worst first. `refusal` is why the caller could not load the file."""
     status, unwritable, hazards = await asyncio.gather(
-        read_status(store), server_checks.why_unwritable(store), server_checks.review(store)
+        read_status(store), server_checks.why_unwritable(store), server_checks.check_settings(store)
     )
     status.unwritable = unwritable
-    status.unsafe_settings = [hazard.text for hazard in hazards if hazard.effect != "unchecked"]
+    unsafe = [hazard for hazard in hazards if hazard.level != "note"]
+    status.unsafe_settings = [hazard.text for hazard in unsafe]
     only_polls = {source.streams for source in store.config.sources.values()} == {False}
     found = [
         *_of_the_queue(status, only_polls),
@@ -43,7 +45,7 @@ async def diagnose(store: Store, refusal: str | None = None) -> Status:
         *_of_refusals(status),
         *loss_problems.find(status),
         *_of_notices(status),
-        *_of_settings(status, refusal),
+        *_of_settings(status, unsafe, refusal),
     ]
     status.notes = [one for one in found if one.level == "note"]
     found = [one for one in found if one.level != "note"]
@@ -56,37 +58,41 @@ def _of_the_queue(status: Status, only_polls: bool) -> Iterator[Problem]:
     inbox, memory = status.inbox, status.memory
     if not status.ingresses and not only_polls:
         text = "No ingress is alive, so what GitLab sends now is lost."
-        yield Problem(
-            "failing", text, "Start `relay ingress` or `relay run`. If one runs, it cannot reach Redis."
-        )
+        advice = "Start `relay ingress` or `relay run`. If one runs, it cannot reach Redis."
+        yield Problem("no_ingress", "failing", text, advice)
     if status.unwritable:
         text = _sentence(f"Redis takes no events: {status.unwritable.removeprefix('Redis: ')}")
-        yield Problem("failing", text, "New events wait in the spools until Redis takes them again.")
+        advice = "New events wait in the spools until Redis takes them again."
+        yield Problem("redis_unwritable", "failing", text, advice)
     if not status.workers:
         text = "No worker is alive, so nothing is routed or delivered."
-        yield Problem("failing", text, "Start `relay worker` or `relay run`.")
+        yield Problem("no_worker", "failing", text, "Start `relay worker` or `relay run`.")
     if inbox.parked:
         text = f"Requests that keep killing workers are parked in the inbox: {', '.join(inbox.parked[:5])}."
-        yield Problem("failing", text, "Give the workers more memory, and run `relay unpark`.")
+        advice = "Give the workers more memory, and run `relay unpark`."
+        yield Problem("requests_parked", "failing", text, advice)
     if inbox.oldest_seconds > _INBOX_LATE_SECONDS:
         waiting = f"{count(inbox.requests + inbox.spooled, 'request')}, for {duration(inbox.oldest_seconds)}"
         advice = (
             "If a destination with when_full: block is full, fix it: it holds up all the others. "
             "If none is full, add workers."
         )
-        yield Problem("failing", f"The inbox is backing up: {waiting}.", advice if status.workers else "")
+        text = f"The inbox is backing up: {waiting}."
+        yield Problem("inbox_behind", "failing", text, advice if status.workers else "")
     if memory.server_limit and memory.server_used > memory.server_limit * _SERVER_FULL:
         text = "Redis is nearly at its maxmemory, so the history is dropped early."
-        yield Problem("warning", text, "Raise maxmemory, or move other data off this server.")
+        advice = "Raise maxmemory, or move other data off this server."
+        yield Problem("redis_nearly_full", "warning", text, advice)
 
 
-def _of_settings(status: Status, refusal: str | None) -> Iterator[Problem]:
-    for setting in status.unsafe_settings:
-        cause, _, cure = setting.partition(": ")
-        yield Problem("warning", f"A setting of Redis is unsafe: {cause}.", cure and _sentence(cure))
+def _of_settings(status: Status, unsafe: list[Problem], refusal: str | None) -> Iterator[Problem]:
+    for hazard in unsafe:
+        cause, _, cure = hazard.text.partition(": ")
+        text = f"A setting of Redis is unsafe: {cause}."
+        yield Problem(hazard.code, "warning", text, cure and _sentence(cure))
     if refusal and not any(process.alive and process.config_error for process in status.processes):
         advice = "Correct it. A running relay keeps its earlier configuration, but would not start again."
-        yield Problem("warning", f"The configuration file is refused: {refusal}", advice)
+        yield Problem("config_refused", "warning", f"The configuration file is refused: {refusal}", advice)
 
 
 def _of_a_process(process: ProcessStatus) -> Iterator[Problem]:
@@ -98,17 +104,19 @@ def _of_a_process(process: ProcessStatus) -> Iterator[Problem]:
     if not process.alive and (spool.requests or spool.events):
         amounts = [count(n, noun) for n, noun in ((spool.requests, "request"), (spool.events, "event")) if n]
         text = f"{process.name} is gone, and its spool holds {' and '.join(amounts)}."
-        yield Problem("failing", text, recover)
+        yield Problem("spool_stranded", "failing", text, recover)
     elif not (process.alive or process.stopped) and "ingress" in process.roles:
         text = f"The ingress {process.name} has been silent since {process.seen_at}, and may hold events."
         advice = "If it still runs, it cannot reach Redis, and keeps events in its spool. If it has ended:"
-        yield Problem("warning", text, f"{advice} {recover}")
+        yield Problem("ingress_silent", "warning", text, f"{advice} {recover}")
     if process.alive and process.config_error:
         text = f"{process.name} refused the changed configuration: {process.config_error}"
-        yield Problem("warning", text, "Correct the file. The earlier configuration stays in use until then.")
+        advice = "Correct the file. The earlier configuration stays in use until then."
+        yield Problem("config_refused", "warning", text, advice)
     if process.alive and spool.damaged:
         text = f"{process.name} set aside {count(spool.damaged, 'damaged piece')} of its spool."
-        yield Problem("warning", text, "Check its disk. The pieces are in spool/damaged in its data_dir.")
+        advice = "Check its disk. The pieces are in spool/damaged in its data_dir."
+        yield Problem("spool_damaged", "warning", text, advice)
 
 
 def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iterator[Problem]:
@@ -116,38 +124,43 @@ def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iter
     if one.state in ("misconfigured", "retrying"):
         late = one.state == "misconfigured" or one.oldest_seconds > _BACKLOG_LATE_SECONDS
         advice = _sentence(one.advice or "its events are kept, and sent as soon as it answers")
-        yield Problem("failing" if late else "warning", f"{name} is {one.state}: {one.last_error}", advice)
+        text = f"{name} is {one.state}: {one.last_error}"
+        yield Problem(f"destination_{one.state}", "failing" if late else "warning", text, advice)
     elif one.state == "paused":
-        yield Problem("warning", f"{name} is paused, with {waiting}.", f"Run `relay resume {name}`.")
+        text = f"{name} is paused, with {waiting}."
+        yield Problem("destination_paused", "warning", text, f"Run `relay resume {name}`.")
     elif one.state == "removed" and one.moving_to:
         text = f"{name} is being moved to {one.moving_to}, with {waiting}."
-        yield Problem("warning", text, f"The workers move the rest whenever {one.moving_to} has room.")
+        advice = f"The workers move the rest whenever {one.moving_to} has room."
+        yield Problem("destination_moving", "warning", text, advice)
     elif one.state == "removed":
         text = f"{name} is no longer configured, but has {waiting} and {count(one.dead, 'dead letter')}."
         advice = (
             f"Configure it again, or run `relay dead purge --destination {name} --backlog`. "
             f"If it was renamed, run `relay move-backlog {name} NEW_NAME`."
         )
-        yield Problem("warning", text, advice)
+        yield Problem("destination_removed", "warning", text, advice)
     elif one.state == "unserved" and status.workers:
         advice = "Check that the workers have loaded this configuration."
-        yield Problem("warning", f"No worker runs {name}, which has {waiting}.", advice)
+        text = f"No worker runs {name}, which has {waiting}."
+        yield Problem("destination_unserved", "warning", text, advice)
     elif one.state == "healthy" and one.oldest_seconds > _BACKLOG_LATE_SECONDS:
         text = f"{name} is {duration(one.oldest_seconds)} behind, with {waiting}."
-        yield Problem("warning", text, "If that does not shrink, raise its concurrency or add workers.")
+        advice = "If that does not shrink, raise its concurrency or add workers."
+        yield Problem("destination_behind", "warning", text, advice)
     if one.full_in_seconds is not None:
         yield from _of_the_time_left(name, one, one.full_in_seconds)
     caveat_age_ms = (parse_ms(status.at) or 0) - (parse_ms(one.caveat_at) or 0)
     if one.caveat and one.caveat.advice and caveat_age_ms < _CAVEAT_NEWS_MS:
         text = f"{name} took {count(one.caveats)} with a caveat: {one.caveat.reason}"
-        yield Problem("warning", text, _sentence(one.caveat.advice))
+        yield Problem("destination_caveat", "warning", text, _sentence(one.caveat.advice))
     if one.suspects:
         text = f"{name} takes other events, but fails on {count(one.suspects)}: {one.suspects_error}"
         advice = "The relay retries these separately. They become dead letters if they keep failing."
-        yield Problem("warning", text, advice)
+        yield Problem("events_suspect", "warning", text, advice)
     if one.dead and one.state != "removed":
         advice = f"See why with `relay dead list --destination {name}`, then redrive or purge."
-        yield Problem("warning", f"{name} has {count(one.dead, 'dead letter')}.", advice)
+        yield Problem("dead_letters", "warning", f"{name} has {count(one.dead, 'dead letter')}.", advice)
 
 
 def _of_the_time_left(name: str, one: DestinationStatus, seconds: float) -> Iterator[Problem]:
@@ -159,10 +172,11 @@ def _of_the_time_left(name: str, one: DestinationStatus, seconds: float) -> Iter
             "While it is full, it holds up all destinations (when_full: block) or misses events "
             f"(when_full: skip). Fix the destination, or {more_room}"
         )
-        yield Problem("failing" if soon else "note", f"{name} {left}.", advice)
+        yield Problem("destination_filling", "failing" if soon else "note", f"{name} {left}.", advice)
     elif soon and one.spooled:  # It is too slow, or it is catching up.
         text = f"{name} is behind, and has room for about {duration(seconds)} of new events."
-        yield Problem("warning", text, f"If its backlog grows, raise its concurrency, or {more_room}")
+        advice = f"If its backlog grows, raise its concurrency, or {more_room}"
+        yield Problem("destination_filling", "warning", text, advice)
 
 
 def _of_refusals(status: Status) -> Iterator[Problem]:
@@ -172,7 +186,7 @@ def _of_refusals(status: Status) -> Iterator[Problem]:
             tally = f"{refusals.requests:,} in all, the last {duration(age_ms / 1000)} ago"
             advice = _REFUSAL_ADVICE.get(reason, "Search the log of the ingress for request_refused.")
             text = f"Requests are refused as {reason}: {tally}."
-            yield Problem("failing" if reason == "no_room" else "warning", text, advice)
+            yield Problem("requests_refused", "failing" if reason == "no_room" else "warning", text, advice)
 
 
 def _of_notices(status: Status) -> Iterator[Problem]:
@@ -183,9 +197,8 @@ def _of_notices(status: Status) -> Iterator[Problem]:
         if notice.level == "note" and 0 < sum(notice in one.notices for one in workers) < len(workers):
             continue
         alike = notice.level == "note" or len(names) == sum(process.alive for process in status.processes)
-        yield Problem(
-            notice.level, notice.text if alike else f"{', '.join(names)}: {notice.text}", notice.advice
-        )
+        text = notice.text if alike else f"{', '.join(names)}: {notice.text}"
+        yield Problem(notice.code, notice.level, text, notice.advice)
 
 
 def _sentence(text: str) -> str:

@@ -15,7 +15,6 @@ from relay.status.types import DestinationStatus as DestinationStatus
 from relay.status.types import HistoryStatus as HistoryStatus
 from relay.status.types import InboxStatus as InboxStatus
 from relay.status.types import MemoryStatus as MemoryStatus
-from relay.status.types import Problem as Problem
 from relay.status.types import ProcessStatus as ProcessStatus
 from relay.status.types import Refusals as Refusals
 from relay.status.types import SealStatus as SealStatus

@@ -4,7 +4,8 @@ from typing import Literal
 
 import msgspec
 
-from relay.notices import Notice
+from relay import notices
+from relay.notices import PostedProblem
 from relay.status import gaps
 from relay.status.balance import Balance
 from relay.status.gitlab_health import GitlabStatus
@@ -106,7 +107,7 @@ class ProcessStatus(msgspec.Struct, kw_only=True):
     seen_at: str
     spool: SpoolStatus
     config_error: str | None
-    notices: list[Notice] = []
+    notices: list[PostedProblem] = []
     stopped: bool = False
     """It has signed off. One that is neither alive nor stopped was killed, or cannot reach Redis."""
 
@@ -128,16 +129,10 @@ class HistoryStatus(msgspec.Struct):
     """It may lack events that were received earlier. Now if it is empty, else None if it dropped none."""
 
 
-class Problem(msgspec.Struct):
-    level: Literal["failing", "warning", "note"]
-    text: str
-    advice: str
-
-
 class Status(msgspec.Struct, kw_only=True):
     state: Literal["ok", "warning", "failing"] = "ok"
-    problems: list[Problem] = []
-    notes: list[Problem] = []
+    problems: list[notices.Problem] = []
+    notes: list[notices.Problem] = []
     """Worth seeing, but no problem."""
     unsafe_settings: list[str] = []
     unwritable: str | None = None

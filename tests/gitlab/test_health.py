@@ -7,7 +7,7 @@ from aiohttp import web
 
 from relay.events.times import now_ms, parse_ms
 from relay.gitlab import canary, client
-from relay.gitlab.watch import CheckFinding
+from relay.notices import Problem
 from relay.process import last_good_config
 from relay.status import gitlab_health
 from relay.store.core import keys
@@ -99,8 +99,8 @@ def test_missed_events_are_counted_and_warn(steps, gitlab):
 
 def test_the_canary_counts_only_while_the_source_has_one(steps, gitlab, monkeypatch):
     flights = [
-        (CheckFinding("canary", "ok", "It arrived."), 0.25),
-        (CheckFinding("canary", "failing", "Lost."), None),
+        (Problem("gitlab_canary", "ok", "It arrived."), 0.25),
+        (Problem("gitlab_canary", "failing", "Lost."), None),
     ]
 
     async def fly(*_):

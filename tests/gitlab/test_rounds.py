@@ -27,7 +27,7 @@ def one_round(steps, job=None):
             async with client.Client("gitlab", source.api) as calls:
                 await jobs.Rounds(store, "gitlab", source, source.api, lambda: 0).once(job, calls)
         await shown.refresh(source, source.api)
-        found = {one.kind: one for one in notices.current() if one.kind.startswith("gitlab_")}
+        found = {one.code: one for one in notices.current() if one.code.startswith("gitlab_")}
         shown.withdraw()
         return found
 

@@ -52,4 +52,4 @@ async def eventually(condition):
 
 
 def notice(kind, name):
-    return next((one for one in notices.current() if one.kind == kind and name in one.text), None)
+    return next((one for one in notices.current() if one.code == kind and name in one.text), None)

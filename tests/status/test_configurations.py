@@ -3,7 +3,7 @@ import re
 import pytest
 
 from relay.events.times import now_ms
-from relay.notices import Notice
+from relay.notices import PostedProblem
 from relay.process import last_good_config
 from relay.store.core import processes
 from relay.store.queues import caveats, steps
@@ -117,7 +117,7 @@ def test_a_host_whose_clock_is_ahead_takes_no_live_process_for_gone(stage, monke
 
 
 def test_a_note_is_shown_once_all_workers_have_it_and_is_no_problem(stage):
-    note = Notice("route_unmatched", "note", "A route has matched nothing.", "")
+    note = PostedProblem("route_unmatched", "note", "A route has matched nothing.", "")
     stage.report("a", roles=["ingress", "worker"], notices=[note])
     stage.report("b")
     assert status(stage)["notes"] == []

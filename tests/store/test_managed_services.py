@@ -67,9 +67,9 @@ def check(make_relay, receiver):
 
 async def review(url, **settings):
     store = Store(config_with(redis=Redis(url=url, **settings)))
-    found = await server_checks.review(store)
+    found = await server_checks.check_settings(store)
     await store.close()
-    assert all(("cannot be checked" in text) == (effect == "unchecked") for effect, text in found)
+    assert all(("cannot be checked" in one.text) == (one.level == "note") for one in found)
     return found
 
 
@@ -88,14 +88,14 @@ async def test_elasticache_with_confirming_replicas_is_no_longer_a_warning(make_
         "connected_slaves": 1,
     }
     url = disguise(make_redis(**without("CONFIG")), info)
-    assert {hazard.effect for hazard in await review(url)} == {"loses"}
-    assert {hazard.effect for hazard in await review(url, min_replicas=1)} == {"unchecked"}
+    assert {hazard.code for hazard in await review(url)} == {"redis_setting_loses"}
+    assert {hazard.code for hazard in await review(url, min_replicas=1)} == {"redis_setting_unchecked"}
 
 
 async def test_what_a_service_hides_is_not_taken_for_a_bad_setting(make_redis, disguise):
     real = make_redis(**without("CONFIG"))
     for url in (disguise(real, {"redis_version": "7.1"}), make_redis(**without("CONFIG", "INFO")).url):
-        assert {hazard.effect for hazard in await review(url, min_replicas=1)} == {"unchecked"}
+        assert {hazard.code for hazard in await review(url, min_replicas=1)} == {"redis_setting_unchecked"}
 
 
 @pytest.mark.parametrize("options", [without("WAIT"), {"user": "default on nopass ~* &* +@all -wait"}])

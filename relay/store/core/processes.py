@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 
 from relay.events.times import now_ms
-from relay.notices import Notice
+from relay.notices import PostedProblem
 from relay.store.core import keys
 from relay.store.core.client import Script
 from relay.store.core.stats import Stat
@@ -66,7 +66,7 @@ class ProcessReport(msgspec.Struct):
     spool_damaged: int
     destinations: dict[str, Health]
     config_error: str | None
-    notices: list[Notice] = []
+    notices: list[PostedProblem] = []
     server_ms: int = 0
     """`seen_ms` by Redis's clock."""
     spool_counted: bool = True

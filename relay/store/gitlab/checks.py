@@ -1,10 +1,12 @@
 """What the workers' checks of GitLab have found. These are stored formats: documents of `polling.py`."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, Self, TypeVar, cast
 
 import msgspec
 
+from relay.notices import Problem
+from relay.secrets import scrub
 from relay.store.core.store import Store
 from relay.store.gitlab import polling
 
@@ -16,18 +18,24 @@ MISSED_EARLIER = "missed_earlier"
 
 Level = Literal["ok", "note", "warning", "failing"]
 Reason = Literal["api", "token", "destination", "filters", "canary", "unread", "behind", "missed"]
-"""A metric label."""
+"""A metric label. 0.2.0 cannot read a result with any other."""
 
 T = TypeVar("T")
 
 
-class CheckFinding(msgspec.Struct, frozen=True):
-    """Both texts are whole sentences."""
-
+class StoredProblem(msgspec.Struct, frozen=True):
     reason: Reason
     level: Level
     text: str
     advice: str = ""
+
+    @classmethod
+    def of(cls, one: Problem) -> Self:
+        """Whoever reads it may not know the source's secrets, and so could not hide them."""
+        return cls(cast(Reason, one.reason), one.level, scrub(one.text), scrub(one.advice))
+
+    def problem(self) -> Problem:
+        return Problem(f"gitlab_{self.reason}", self.level, self.text, self.advice)
 
 
 class Round(msgspec.Struct, frozen=True, kw_only=True):
@@ -44,8 +52,8 @@ class Round(msgspec.Struct, frozen=True, kw_only=True):
 class CheckResult(msgspec.Struct):
     """What one job found in its latest round."""
 
-    findings: list[CheckFinding] = []
-    trouble: CheckFinding | None = None
+    findings: list[StoredProblem] = []
+    trouble: StoredProblem | None = None
     """Why the latest round failed. `findings` are then those of the last that did not."""
     failures: int = 0
     seconds: float | None = None
