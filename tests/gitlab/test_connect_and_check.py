@@ -166,7 +166,7 @@ def test_a_token_rotates_with_no_gap_and_the_canary_is_timed(gitlab, make_relay,
     connect(relay)
     gitlab.streams.all[0]["config"]["headers"] = {"X-Copy": {"value": TOKEN, "active": True}}
     gitlab.save()
-    relay.process.load_config(sources=sources(gitlab, group="acme", tokens=(TOKEN, NEXT)))
+    relay.configure(sources=sources(gitlab, group="acme", tokens=(TOKEN, NEXT)))
     relay.wait_for_log("reloaded")
     gitlab.before = lambda _: gitlab.audit_later("acme/app", "member_updated", 7)
     assert "Changes: the URL, from" in connect(relay, url=logs_url(relay) + "/").stdout
@@ -179,9 +179,7 @@ def test_a_token_rotates_with_no_gap_and_the_canary_is_timed(gitlab, make_relay,
     for text in (json.dumps(receiver.events), run(relay, "search", "--json").stdout):
         assert "[secret]" in text and TOKEN not in text and NEXT not in text
 
-    relay.process.load_config(
-        sources=sources(gitlab, group="acme", tokens=(NEXT,), canary="acme/audit-canary")
-    )
+    relay.configure(sources=sources(gitlab, group="acme", tokens=(NEXT,), canary="acme/audit-canary"))
     until(lambda: relay.metric("relay_gitlab_canary_seconds") >= 0)
     assert "The canary arrived after" in check(relay)
     gitlab.silent_mode = True

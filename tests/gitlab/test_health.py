@@ -153,7 +153,7 @@ def test_a_source_without_api_has_no_health_and_none_is_read(steps, monkeypatch)
 def test_it_is_the_same_while_the_file_is_refused(steps, gitlab, source, streams):
     check(steps)
     relay, api = steps.relay, json.dumps({"url": gitlab.url, "token": READ_TOKEN})
-    relay.process.load_config(sources={"gitlab": "SOURCE", "other": sources(gitlab)["gitlab"]})
+    relay.configure(sources={"gitlab": "SOURCE", "other": sources(gitlab)["gitlab"]})
     good = relay.path.read_text().replace("SOURCE", source.replace("API", api))
     relay.path.write_text(good)
     before = status(relay)

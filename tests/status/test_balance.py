@@ -316,9 +316,7 @@ def test_a_heavy_event_and_the_empty_pack_ahead_of_it_survive_a_rename(make_rela
     run(relay, "pause", "siem")
     relay.send(item := event(noise=os.urandom(2 * packs.HEAVY_BYTES).hex()))
     wait_for_books(relay, waiting=1)
-    relay.process.load_config(
-        destinations={"lake": to_http(lake, batch={"max_bytes": "16MiB", "max_wait": "10ms"})}
-    )
+    relay.configure(destinations={"lake": to_http(lake, batch={"max_bytes": "16MiB", "max_wait": "10ms"})})
     wait_for(relay, "siem", state="removed")
     assert run(relay, "move-backlog", "siem", "lake").stdout == "Moved 1 event from siem to lake.\n"
     assert lake.wait_for(1) == [item]

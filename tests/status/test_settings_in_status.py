@@ -22,7 +22,7 @@ def test_status_names_what_does_nothing_but_a_rare_route_leaves_it_ok(make_relay
     until(lambda: all(text in " ".join(shown().split()) for text in expected), shown)
     assert status(relay)["state"] == "warning"
 
-    relay.process.load_config(destinations={"siem": to_http(receiver, redact={"people": "mask"})})
+    relay.configure(destinations={"siem": to_http(receiver, redact={"people": "mask"})})
     until(lambda: status(relay)["state"] == "ok", shown)
     assert "route 'made-public'" in shown() and "caller_address" not in shown()
 

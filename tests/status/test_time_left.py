@@ -72,5 +72,5 @@ def test_a_destination_is_called_full_when_it_is_and_more_spool_ends_that(make_r
     send_in_packs(relay, heavy(600))
     wait_for_problem(relay, "skipped events")
     until(lambda: left(relay)["siem"] <= 1, lambda: left(relay))
-    relay.process.load_config(spool={"max_size": "1GiB"})
+    relay.configure(spool={"max_size": "1GiB"})
     until(lambda: left(relay)["siem"] > 600, lambda: left(relay))

@@ -114,7 +114,7 @@ def test_events_wait_in_the_spool_with_that_cause_until_the_advice_is_followed(
     relay.send(event("kept"))
     assert "WAIT is forbidden" in relay.wait_for_log("redis_unavailable")["cause"]
     relay.stop()
-    relay.process.load_config(redis={"url": url})
+    relay.configure(redis={"url": url})
     relay.start()
     until(lambda: not list(relay.data_dir.glob("spool/*/*/*.spool")))
     assert receiver.wait_for(1)[0]["id"] == "kept"
