@@ -9,7 +9,7 @@ import msgspec
 from relay.gitlab.client import Client, Position, escaped
 from relay.gitlab.errors import GitlabError, RoleError
 
-_SECURITY_MANAGER, _OWNER = 25, 50
+_UNTOLD, _SECURITY_MANAGER, _DEVELOPER, _MAINTAINER, _OWNER = -1, 25, 30, 40, 50
 _LEAST_FOR_OTHER_ROLES = (19, 3)
 _MOST_LISTINGS = 3
 _SELDOM = {"per_page": "1", "pagination": "keyset"}
@@ -66,6 +66,7 @@ class Access(NamedTuple):
     group: GitlabGroup | None
     sees_streams: bool = True
     """Only an Owner or an administrator is shown the streaming destinations."""
+    is_security_manager: bool = False
 
     @property
     def subject(self) -> str:
@@ -100,7 +101,7 @@ async def check_role(client: Client) -> Access:
         return access
     if group:
         if await _reads_any_event(client, group, user, level):
-            return Access(user, group, sees_streams=False)
+            return Access(user, group, sees_streams=False, is_security_manager=level == _SECURITY_MANAGER)
         text = f"{user.username} is not an Owner of {group.full_path}, so GitLab would hide others' events."
         raise RoleError(text, "Use the token of a Security Manager, or before GitLab 19.3 that of an Owner.")
     text = f"{user.username} is not an administrator, and so cannot read the instance's audit events."
@@ -119,8 +120,8 @@ async def _reads_any_event(client: Client, group: GitlabGroup, user: User, level
         if error.status != 403:
             raise
         return False
-    is_member = level > 0
-    return not is_member or any(one.author_id != user.id for one in reply.read(list[_Authored]))
+    is_outsider = level == 0
+    return is_outsider or any(one.author_id != user.id for one in reply.read(list[_Authored]))
 
 
 async def find_version(client: Client) -> tuple[int, int] | None:
@@ -140,7 +141,7 @@ async def _level(client: Client, group: GitlabGroup, user: User) -> int:
     except GitlabError as error:
         if error.status not in (403, 404):
             raise
-        return 0
+        return 0 if error.status == 404 else _UNTOLD
 
 
 async def describe_token(client: Client) -> Token | None:
@@ -157,13 +158,27 @@ async def list_scopes(client: Client, access: Access) -> list[Scope]:
     """A group's own list leaves out its subgroups and projects."""
     if (top := access.group) is None:
         return [Scope("", 0, "")]
-    groups = await _list(client, f"groups/{top.id}/descendant_groups", {"all_available": "true"}, GitlabGroup)
-    wanted = {"include_subgroups": "true", "with_shared": "false", "simple": "true"}
+    return sorted({Scope("groups", top.id, top.full_path), *await _below(client, top, {})})
+
+
+async def list_hidden(client: Client, access: Access) -> set[Scope]:
+    """Where a Security Manager also has a higher role, that one counts, and may see only its own events."""
+    if not (access.group and access.is_security_manager):
+        return set()
+    hidden = await _below(client, access.group, {"min_access_level": str(_DEVELOPER)})
+    for kind, enough in (("groups", _OWNER), ("projects", _MAINTAINER)) if hidden else ():
+        whole = await _below(client, access.group, {"min_access_level": str(enough)})
+        hidden -= {scope for scope in whole if scope.kind == kind}
+    return hidden
+
+
+async def _below(client: Client, top: GitlabGroup, query: dict[str, str]) -> set[Scope]:
+    wanted = query | {"all_available": "true"}
+    groups = await _list(client, f"groups/{top.id}/descendant_groups", wanted, GitlabGroup)
+    wanted = query | {"include_subgroups": "true", "with_shared": "false", "simple": "true"}
     projects = await _list(client, f"groups/{top.id}/projects", wanted, Project)
-    return sorted(
-        [Scope("groups", number, path) for number, path in ({top.id: top.full_path} | groups).items()]
-        + [Scope("projects", number, path) for number, path in projects.items()]
-    )
+    found = {"groups": groups, "projects": projects}
+    return {Scope(kind, number, path) for kind in found for number, path in found[kind].items()}
 
 
 async def _list(

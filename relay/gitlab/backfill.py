@@ -85,7 +85,9 @@ def describe_unread(place: Cursor) -> list[Problem]:
     """One finding for each cure."""
     by_advice: dict[str, list[Unread]] = {}
     for endpoint, one in place.unread.items():
-        if one.status != 403:
+        if one.status == 200:
+            advice = "Leave the token's user no role there but Security Manager."
+        elif one.status != 403:
             advice = "GitLab answers other requests, so look for this one in its logs and your proxy's."
         elif endpoint.startswith("projects/"):
             advice = (
@@ -123,12 +125,14 @@ class Backfill:
         since_ms = min([place.at_ms, *(one.since_ms for one in place.unread.values())])
         self._taker = Ingester(store, client.source, since_ms, progress, dry_run=dry_run)
         self._caught_up_ms: dict[Scope, int] = {}
+        self._hidden: set[Scope] = set()
 
     async def run(self, allowed: access.Access) -> None:
         """`allowed` is fresh from `check_role`. Raises GitlabError, StoreError."""
-        place, resumed = self._place, self._place.reading
+        place, resumed, unread = self._place, self._place.reading, dict(self._place.unread)
         try:
             scopes = await access.list_scopes(self._client, allowed)
+            self._hidden = await access.list_hidden(self._client, allowed)
             await self._taker.begin()
             while place.at_ms < place.before_ms:
                 place.stretch_end_ms = place.stretch_end_ms or min(place.at_ms + _STRETCH_MS, place.before_ms)
@@ -149,6 +153,7 @@ class Backfill:
             )
             if is_stale or isinstance(error, RoleError):
                 place.restart_stretch()
+                place.unread |= unread
                 await self._keep()
             raise
 
@@ -203,7 +208,9 @@ class Backfill:
             await self._client.get("user")
 
     async def _page(self, scope: Scope, position: Position) -> tuple[list[Saved], Position | None]:
-        # Each try of a list that hangs delays the others by `api.timeout`.
+        if scope in self._hidden:
+            raise GitlabError("GitLab would hide others' events from the token's role there.", "", status=200)
+        # Each try delays the other lists: by `api.timeout` if it hangs, or by the pause that a 429 asks for.
         retry = bool(position) or scope.endpoint not in self._place.unread
         return await saved.read_page(self._client, scope, *self._span(scope), position, retry=retry)
 
@@ -213,6 +220,8 @@ class Backfill:
         return since_ms, min(since_ms + _STRETCH_MS, self._place.stretch_end_ms)
 
     def _since_ms(self, scope: Scope) -> int:
+        if not scope.kind:  # The instance's list also has what was left unread while `api.group` was set.
+            return min([self._place.at_ms, *(one.since_ms for one in self._place.unread.values())])
         unread = self._place.unread.get(scope.endpoint)
         return min(unread.since_ms, self._place.at_ms) if unread else self._place.at_ms
 

@@ -102,7 +102,8 @@ class Client:
         return int((stated + time.monotonic() - heard) * 1000)
 
     async def get(self, path: str, query: Mapping[str, str] | None = None, *, retry: bool = True) -> ApiReply:
-        return await self._request("GET", f"v4/{path}", query, retries=_RETRY_SECONDS if retry else ())
+        retries, most = (_RETRY_SECONDS, _MOST_REFUSALS) if retry else ((), 1)
+        return await self._request("GET", f"v4/{path}", query, retries=retries, most_refusals=most)
 
     async def touch(self, path: str) -> None:
         """One GET for its effect. Little of the reply is read."""
@@ -130,6 +131,7 @@ class Client:
         *,
         body: bytes | None = None,
         retries: tuple[float, ...] = (),
+        most_refusals: int = _MOST_REFUSALS,
         whole: bool = True,
     ) -> ApiReply:
         url = URL(f"{self._base}/api/{path}", encoded=True).with_query(query)
@@ -146,7 +148,7 @@ class Client:
                 limited = error.status == 429
                 metrics.GITLAB_REQUESTS.labels(self.source, "limited" if limited else "failed").inc()
                 refusals += limited
-                if limited and refusals < _MOST_REFUSALS:
+                if limited and refusals < most_refusals:
                     continue
                 if limited or not (error.passing and pauses):
                     raise

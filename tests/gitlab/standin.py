@@ -29,7 +29,7 @@ DAY_MS = 86_400_000
 
 @dataclass
 class Login:
-    """A token with its user. `levels` has the role in each top-level group."""
+    """A token with its user. `levels` has its roles by path, and the highest above a place counts there."""
 
     id: int
     username: str
@@ -201,8 +201,12 @@ class Gitlab:
         return login.is_admin and (not self.admin_mode or "admin_mode" in login.scopes)
 
     def level(self, login, path):
-        least = REPORTER if login.is_auditor else 0
-        return OWNER if self.is_admin(login) else login.levels.get(path.partition("/")[0], least)
+        held = [level for place, level in login.levels.items() if f"{path}/".startswith(f"{place}/")]
+        return OWNER if self.is_admin(login) else max(held, default=REPORTER if login.is_auditor else 0)
+
+    def _with_least_role(self, login, query, places):
+        least = int(query.get("min_access_level", 0))
+        return [(n, path) for n, path in places.items() if self.level(login, path) >= least]
 
     async def _route(self, request):
         path, query, login = request.path.partition("?")[0], dict(request.raw.query), self._login(request)
@@ -252,13 +256,14 @@ class Gitlab:
         if rest == f"/members/all/{login.id}" and (held := login.levels.get(own.partition("/")[0])):
             return web.json_response({"id": login.id, "access_level": held})
         if (kind, rest) == ("groups", "/descendant_groups"):
-            below = [{"id": n, "full_path": one} for n, one in places.items() if one.startswith(f"{own}/")]
+            groups = self._with_least_role(login, query, places)
+            below = [{"id": n, "full_path": one} for n, one in groups if one.startswith(f"{own}/")]
             return self._by_offset(path, query, below)
         if (kind, rest) == ("groups", "/projects"):
             deep, shared = _flag(query, "include_subgroups", False), _flag(query, "with_shared", True)
             projects = [
                 {"id": n, "path_with_namespace": one}
-                for n, one in self.projects.items()
+                for n, one in self._with_least_role(login, query, self.projects)
                 if (one.startswith(f"{own}/") and (deep or one.rpartition("/")[0] == own))
                 or (shared and own == "acme" and n in self.shared_with_acme)
             ]

@@ -5,13 +5,16 @@ import re
 import pytest
 from aiohttp import web
 
-from relay.gitlab import client, jobs
+from relay.gitlab import client, jobs, pace
+from tests.gitlab.setups import sources
+from tests.gitlab.standin import DEVELOPER, OWNER, READ_TOKEN, Login
 from tests.gitlab.test_health import health
 from tests.gitlab.test_rounds import one_round, read_until
 from tests.harness.events import ids
 
 FAILURES = {
     "504": lambda _: web.Response(status=504),
+    "429": lambda _: web.Response(status=429),
     "401": lambda _: web.Response(status=401),
     "redirect": lambda _: web.Response(status=302, headers={"Location": "/"}),
     "page": lambda _: web.Response(text="<html>Blocked</html>"),
@@ -23,6 +26,7 @@ FAILURES = {
 @pytest.fixture(autouse=True)
 def _no_pause_before_a_retry(monkeypatch):
     monkeypatch.setattr(client, "_RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr(pace, "_LONGEST_SECONDS", 0)
 
 
 def fail(gitlab, pattern, how="504"):
@@ -107,3 +111,42 @@ def test_status_names_each_cure_and_fails_once_no_list_answers(make_stepwise, gi
     monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
     poll(steps)
     assert health(steps)["state"] == "failing"
+
+
+@pytest.mark.parametrize("how", ["504", "429"])
+def test_a_list_that_is_known_to_fail_gets_one_try_a_round(make_stepwise, gitlab, monkeypatch, how):
+    """All the lists wait for each try."""
+    steps = make_stepwise(group="acme")
+    read_until(steps, ago=7200, first=7200)
+    fail(gitlab, "projects/11/audit_events", how)
+    poll(steps)
+    gitlab.requests.clear()
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
+    poll(steps)
+    assert len(gitlab.asked("projects/11/audit_events")) == 1
+
+
+def test_a_change_to_the_whole_instance_fetches_what_was_unread(make_stepwise, gitlab, monkeypatch):
+    steps, gitlab.compliance_off = make_stepwise(group="acme"), {11}
+    read_until(steps, ago=7200, first=7200)
+    saved = gitlab.save(ago=7000) + gitlab.save(path="acme", ago=7000)
+    assert "gitlab_unread" in poll(steps)
+    steps.relay.configure(sources=sources(gitlab))
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
+    assert "gitlab_unread" not in poll(steps)
+    assert ids(steps.routed()) == ids(saved)
+
+
+def test_a_list_stays_unread_if_the_role_was_lowered_while_it_caught_up(make_stepwise, gitlab, monkeypatch):
+    steps, gitlab.compliance_off, levels = make_stepwise(group="acme"), {11}, {"acme": OWNER}
+    gitlab.logins[READ_TOKEN] = Login(9, "owner", levels=levels)
+    read_until(steps, ago=7200, first=7200)
+    saved = gitlab.save(ago=7000)
+    poll(steps)
+    gitlab.compliance_off = set()
+    gitlab.before = lambda request: levels.update(acme=DEVELOPER) if "descendant" in request.path else None
+    monkeypatch.setattr(jobs, "_MOST_LAG_SECONDS", 60)
+    assert "gitlab_api" in poll(steps)
+    gitlab.before, levels["acme"] = None, OWNER
+    poll(steps)
+    assert ids(steps.routed()) == ids(saved)
