@@ -13,6 +13,7 @@ from relay.cli.context import Failure, config_option, say
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
 from relay.cli.run_operation import (
+    NoRepeatedOptions,
     confirm,
     filter_options,
     json_option,
@@ -77,7 +78,7 @@ def list_letters(path: Path, limit: int | None, as_json: bool, **given: Any) -> 
     operate(path, show)
 
 
-@dead.command()
+@dead.command(cls=NoRepeatedOptions)
 @_choice_options
 def redrive(path: Path, destination: str | None, **given: Any) -> None:
     """Queue dead letters for their destination again. It is safe to interrupt."""
@@ -127,7 +128,7 @@ def _whole_file(path: Path) -> Iterator[TextIO]:
         raise Failure(f"cannot write {path}: {error.strerror}") from None
 
 
-@dead.command()
+@dead.command(cls=NoRepeatedOptions)
 @_choice_options
 @click.option("--backlog", is_flag=True, help="Also discard all that waits for a removed destination.")
 @click.option("-y", "--yes", is_flag=True, help="Do not ask.")

@@ -11,7 +11,14 @@ import click
 
 from relay.cli.context import config_option, say
 from relay.cli.options.sources import choose_source
-from relay.cli.run_operation import filter_options, make_filter, operate, operator, with_progress
+from relay.cli.run_operation import (
+    NoRepeatedOptions,
+    filter_options,
+    make_filter,
+    operate,
+    operator,
+    with_progress,
+)
 from relay.config import Config
 from relay.logs import inert
 from relay.operations.replay import Replay
@@ -21,7 +28,7 @@ from relay.status.wording import count
 from relay.store import Store
 
 
-@click.command()
+@click.command(cls=NoRepeatedOptions)
 @config_option
 @click.option("--to", required=True, metavar="NAME", help="The destination.")
 @filter_options

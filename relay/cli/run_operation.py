@@ -62,6 +62,18 @@ filter_options = options(
 )
 
 
+class NoRepeatedOptions(click.Command):
+    """Click keeps the last value of an option that is given twice, which would drop a filter in silence."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for one in given:
+            takes_one = isinstance(one, click.Option) and not (one.multiple or one.is_flag)
+            if takes_one and one.name != "path" and given.count(one) > 1:
+                raise click.UsageError(f"{one.opts[-1]} is given more than once, and takes one value", ctx)
+        return super().parse_args(ctx, args)
+
+
 @contextlib.contextmanager
 def _refusals() -> Iterator[None]:
     try:

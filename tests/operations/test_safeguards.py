@@ -12,6 +12,8 @@ SLIPS = {
     ("--until", ""): "'until' is empty",
     ("--since", ""): "'since' is empty",
     ("--until", " "): "neither a time",
+    ("--until", "30d", "--until", "0"): "--until is given more than once",
+    ("--since", "1s", "--since", "1h"): "--since is given more than once",
     ("--match", ""): "is not FIELD=VALUE",
     ("--unless", ""): "is not FIELD=VALUE",
     ("--unless", "entity_path!=acme/*"): "write `match` with entity_path=acme/*",
@@ -30,6 +32,7 @@ SLIPS = {
     ("--unless", "author_name='test.user'"): "is compared as it stands",
     ("--unless", "author_name= test.user"): "is compared as it stands",
     ("--unless", "event_type=repository_git_operaton"): "did you mean 'repository_git_operation'",
+    ("--unless", "entity_path=acme/*,labs/*"): "for several, write [acme/*, labs/*]",
     ("--unless", "source=gitlb"): "is not a source",
     ("--unless", "ip_address=192.0.2.0/24"): "write {cidr: 192.0.2.0/24}",
 }
@@ -43,10 +46,14 @@ def test_each_slip_is_refused_with_its_cause_and_nothing_is_taken(stage, tmp_pat
     for command in [*CHANGES, ("replay", "--to", "siem", "--from", tmp_path / "saved")]:
         for slip, cause in SLIPS.items():
             said = run(stage, *command, *slip, exits=2).stderr
-            assert cause in said or (slip == ("--since", "") and "--since is needed" in said), (command, slip)
+            is_second_since = "--since" in command and slip[0] == "--since"
+            assert ("--since is given more than once" if is_second_since else cause) in said, (command, slip)
+    assert "--since is needed" in run(stage, "replay", "--to", "siem", "--since", "", exits=2).stderr
     for command in CHANGES[:2]:
         for blank in ("", " "):
             assert "'reason' is empty" in run(stage, *command, "--reason", blank, exits=2).stderr
+        for twice in (("--reason", "other", "--reason", "e"), ("-d", "archive", "--destination=siem")):
+            assert "more than once" in run(stage, *command, *twice, exits=2).stderr
         assert "unknown destination" in run(stage, *command, "-d", "", exits=2).stderr
         assert "is not a ref" in run(stage, *command, "--ref", "", exits=2).stderr
     assert (ids(lines(stage, "dead", "list")), stage.waiting("siem")) == (ids(items), [])
