@@ -7,6 +7,7 @@ the command fails. So no backup or restore keeps the relay from taking events.
 import asyncio
 import contextlib
 import os
+import stat
 import subprocess
 import time
 from collections.abc import AsyncIterator, Iterator
@@ -69,7 +70,9 @@ def _check_the_user(data_dir: Path, folder: Path) -> None:
     """Root would get through, and leave files that the relay cannot open."""
     user, advice = os.geteuid(), "run this as the user that runs the relay"
     if folder.is_dir():
-        if folder.stat().st_uid != user:
+        # A relay closes a folder of its own, so one that the group may write is a shared volume.
+        found = folder.stat()
+        if found.st_uid != user and (user == 0 or not found.st_mode & stat.S_IWGRP):
             raise BackupError(f"{folder} belongs to another user: {advice}")
     elif user == 0 and data_dir.is_dir() and data_dir.stat().st_uid != user:
         raise BackupError(f"{data_dir} belongs to another user: {advice}, or start the relay first")

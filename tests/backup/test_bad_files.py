@@ -62,6 +62,17 @@ def test_root_leaves_nothing_in_another_user_s_empty_data_dir(relay, monkeypatch
     assert not list(relay.data_dir.iterdir())
 
 
+def test_a_volume_of_another_user_is_used_if_our_group_may_write_it(relay, monkeypatch):
+    (relay.data_dir / "redis").mkdir(parents=True)
+    (path := relay.folder / "b").write_bytes(GOOD)
+    monkeypatch.setattr(os, "geteuid", lambda: 23456)
+    (relay.data_dir / "redis").chmod(0o700)
+    assert "as the user that runs the relay" in run(relay, "restore", path, "--yes", exits=1).stderr
+    (relay.data_dir / "redis").chmod(0o770)
+    run(relay, "restore", path, "--yes")
+    run(relay, "backup", relay.folder / "c")
+
+
 @pytest.mark.parametrize("command", ["backup", "restore"])
 def test_a_shared_redis_is_left_to_its_own_backups(relay, command):
     relay.process.load_config(redis={"url": f"unix://{relay.folder}/none.sock"})
