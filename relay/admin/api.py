@@ -1,5 +1,7 @@
 """The operations under `/api/`. `server` has checked the token before any of this runs."""
 
+import json
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 from typing import Annotated, Any, TypeVar
@@ -118,7 +120,12 @@ async def _parameters(request: web.Request, kind: type[P]) -> P:
             return msgspec.convert(given, kind, strict=False)
         if query:
             raise ValueError("a POST takes its parameters as a JSON body")
-        return msgspec.json.decode(await request.read() or b"{}", type=kind)
+        body = await request.read() or b"{}"
+        parameters = msgspec.json.decode(body, type=kind)
+        for name, times in Counter(key for key, _ in json.loads(body, object_pairs_hook=list)).items():
+            if times > 1:  # The last would win, and a filter be dropped in silence.
+                raise ValueError(f"'{name}' is given more than once")
+        return parameters
     except (ValueError, RecursionError) as error:
         raise BadRequestError(str(error)) from None
 

@@ -6,7 +6,7 @@ import pytest
 
 from tests.harness.commands import lines, run, wait_for
 from tests.harness.events import event, events, ids
-from tests.harness.relay import to_http
+from tests.harness.relay import ADMIN_TOKEN, to_http
 
 SLIPS = {
     ("--until", ""): "'until' is empty",
@@ -110,6 +110,10 @@ def test_the_api_refuses_the_same(make_relay, make_receiver):
         for slip in [*slips, {"reason": ""}, {"untill": "1h"}]:
             reply = relay.admin("POST", f"/api/{path}", body | slip)
             assert (reply.status, bool(reply.json()["error"])) == (400, True), (path, slip)
+        twice = json.dumps(body | {"match": ["entity_path=labs/*"]})[:-1] + ', "match": []}'
+        headers = {"Authorization": f"Bearer {ADMIN_TOKEN}", "Content-Type": "application/json"}
+        reply = relay.request("POST", f"/api/{path}", twice, headers, port=relay.admin_port)
+        assert (reply.status, reply.json()["error"]) == (400, "'match' is given more than once")
     wait_for(relay, "siem", dead=1, backlog=0, redriven=0, replayed=0)
 
 
