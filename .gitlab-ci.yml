@@ -27,7 +27,7 @@ test:
   timeout: 90m
   interruptible: true
   variables:
-    # The tests of an upgrade take the first release from the history, and fail in a shallow clone.
+    # The tests of an upgrade take the releases from the history, and fail in a shallow clone.
     GIT_DEPTH: "0"
   before_script:
     - apt-get update -qq

@@ -99,7 +99,7 @@ def _filter_of(words: Sequence[str], text: str | None, match: Sequence[str], **g
     conditions = [*match, *query.match]
     if text or len(words) > 1 or not query.match:
         return make_filter(match=conditions, text=text or query.text, **given)
-    # A script may mean its one argument as text, which is how the first release read it.
+    # A script may mean its one argument as text, which is how 0.1.0 read it.
     as_text = make_filter(match=match, text=words[0], **given)
     try:
         return EitherFilter(as_text, match=conditions, text=query.text, **given)

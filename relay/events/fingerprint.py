@@ -44,7 +44,7 @@ def _gist_of(fields: JsonObject) -> Gist:
 def fingerprint(source: str, event_type: str, line: bytes, gist: Gist) -> bytes | None:
     """None for an event without an `id`, which is never a repeat.
 
-    It is a stem of 16 bytes, which is all that the first release knew, and then 8 bytes for the variant,
+    It is a stem of 16 bytes, which is all that 0.1.0 knew, and then 8 bytes for the variant,
     if the event has an `ip_address` or an `entity_type`. Ids count as text, since GitLab may repeat `123`
     as `"123"`.
 

@@ -44,7 +44,7 @@ def test_a_frozen_backup_is_cut_off_when_the_log_needs_a_rewrite(make_relay, rec
 def test_a_restore_counts_as_done_though_the_server_dies_right_after_it(make_relay, receiver, tmp_path):
     relay, sent = make_relay(destinations={"siem": to_http(receiver)}), events(3)
     (file := tmp_path / "saved").write_bytes(backup_of(["spooled", *packed(sent), "outbox:siem"]))
-    words = ("leftovers.settle", signal.SIGKILL, "restore", file, "--yes")
+    words = ("restore_cleanup.settle", signal.SIGKILL, "restore", file, "--yes")
     with signalling_at(relay, *words, call=2, pid=relay.embedded_pid) as restore:
         assert "Restored 3 waiting events" in restore.communicate(timeout=90)[0]
     assert [(one["outcome"], one["events"]) for one in lines(relay, "actions")] == [("done", 3)]

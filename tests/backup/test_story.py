@@ -188,7 +188,7 @@ def test_a_kill_leaves_all_of_a_restore_or_none(saved):
     wait_until_tidy()
     wait_for_books(relay, queued=2, waiting=2)
     assert "Redis came back" not in problems(relay)
-    killed_at(relay, "leftovers.settle", "restore", file, "--yes", call=2)  # The server's part is in.
+    killed_at(relay, "restore_cleanup.settle", "restore", file, "--yes", call=2)  # The server's part is in.
     wait_until_tidy()
     assert "nothing left to do" in run(relay, "restore", file, "--yes").stdout
     siem.start()

@@ -68,7 +68,7 @@ def test_a_real_event_is_no_repeat_of_a_copy_that_passes_for_a_test(pairs, layou
     bodies = [Body("gitlab", "", 1, layout % line) for line in (copy, real, copy, real)]
     opened = DecodedEntry(pack_bodies(bodies), Rules([]), drop_repeats=True)
     assert [one.line for one in opened.events] == [copy, real]
-    # The first release compares only the first 16 bytes.
+    # 0.1.0 compares only the first 16 bytes.
     assert len({mark[:16] for mark in opened.positions}) == 2
 
 

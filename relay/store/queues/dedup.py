@@ -8,8 +8,8 @@ only if the first is sure to be routed, and a failover can take the first away a
 mark also names the inbox entry, but only where one script has seen that entry and made the mark: within a
 shard. Across shards, both copies are delivered.
 
-A mark stands under its fingerprint's stem, where the first release looks for it, and ends in the variant.
-Other variants of that stem stand under their whole fingerprint. A mark of the first release has no variant,
+A mark stands under its fingerprint's stem, where 0.1.0 looks for it, and ends in the variant.
+Other variants of that stem stand under their whole fingerprint. A mark of 0.1.0 has no variant,
 and so holds for all of them.
 
 Marks live in two generations. The older is dropped when the newer is as old as the window, or is full.
