@@ -39,10 +39,10 @@ def test_the_api_needs_the_current_admin_token_and_is_off_without_one(make_relay
     assert page.status == 200 and "default-src 'none'" in page.headers["Content-Security-Policy"]
 
     address = {"listen": relay.config["admin"]["listen"]}
-    relay.process.load_config(admin=address | {"token": "the-next-admin-token"})
+    relay.configure(admin=address | {"token": "the-next-admin-token"})
     until(lambda: relay.admin("GET", "/api/status", token="the-next-admin-token").status == 200)
     assert relay.admin("GET", "/api/status").status == 401
-    relay.process.load_config(admin=address)
+    relay.configure(admin=address)
     until(lambda: relay.admin("GET", "/", token=None).status == 404)
     assert "set admin.token" in relay.admin("GET", "/api/status", token=None).json()["error"]
     assert [relay.admin("GET", path, token=None).status for path in ("/healthz", "/metrics")] == [200, 200]

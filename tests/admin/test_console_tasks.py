@@ -48,7 +48,7 @@ def shared(tmp_path_factory):
             "vault": {"type": "archive", "path": "vault", **FAST, "seal": {"key": "seal.key", "every": "1h"}},
         }
         relay = Relay(folder, destinations=destinations, routes=ROUTES)
-        relay.process.load_config(
+        relay.configure(
             admin=relay.config["admin"] | {"read_token": READ_TOKEN},
             sources=relay.config["sources"] | {"premium": sources(gitlab, tokens=(), every="1s")["gitlab"]},
         )

@@ -75,19 +75,19 @@ def test_a_volume_of_another_user_is_used_if_our_group_may_write_it(relay, monke
 
 @pytest.mark.parametrize("command", ["backup", "restore"])
 def test_a_shared_redis_is_left_to_its_own_backups(relay, command):
-    relay.process.load_config(redis={"url": f"unix://{relay.folder}/none.sock"})
+    relay.configure(redis={"url": f"unix://{relay.folder}/none.sock"})
     assert "docs/backup.md" in run(relay, command, relay.folder / "b", exits=2).stderr
 
 
 def test_a_backlog_that_exceeds_the_memory_is_refused(relay):
-    relay.process.load_config(queue={"max_memory": "256KiB"})
+    relay.configure(queue={"max_memory": "256KiB"})
     entries = [["entry", *PACK[:3], bytes(100_000), b"", 0, "outbox:siem", f"1-{n}"] for n in range(3)]
     (path := relay.folder / "b").write_bytes(backup_of(*entries))
     assert "raise queue.max_memory" in run(relay, "restore", path, "--yes", exits=1).stderr
 
 
 def test_a_backlog_that_would_fill_the_spool_is_refused(relay):
-    relay.process.load_config(spool={"max_size": "1MiB"})
+    relay.configure(spool={"max_size": "1MiB"})
     (path := relay.folder / "b").write_bytes(backup_of(["spooled", *PACK[:3], bytes(600_000), "outbox:siem"]))
     assert "raise spool.max_size" in run(relay, "restore", path, "--yes", exits=1).stderr
 

@@ -127,7 +127,7 @@ def test_under_load_no_event_is_refused_or_lost_even_while_the_spool_drains(
     lose_the_disk(relay)
     siem.stop()
 
-    relay.process.load_config(queue=SMALL | {"max_memory": "4MiB"})
+    relay.configure(queue=SMALL | {"max_memory": "4MiB"})
     relay.start()
     sender = LaterSender([relay.port], seed=2, rate=100)
     try:

@@ -97,7 +97,7 @@ def test_events_over_the_topics_limit_become_dead_letters_that_a_lower_setting_s
     until(have_failed_often_between_passes, "two dead letters", 60)
     wait_for(kafka, others)
     assert "max_event_bytes" in relay.wait_for_log("events_rejected")["reply"]
-    relay.process.load_config(destinations={"kafka": configured(kafka, max_event_bytes="9KB")})
+    relay.configure(destinations={"kafka": configured(kafka, max_event_bytes="9KB")})
     relay.wait_for_log("reloaded")
     assert relay.command("dead", "redrive", "--destination", "kafka").returncode == 0
     wait_for(kafka, large)
@@ -130,7 +130,7 @@ def test_nothing_is_lost_through_a_kill_an_outage_and_a_change_of_leader(make_re
     assert dead(relay) == 0
 
     kafka.override, before = failing("hang"), len(kafka.produced)
-    relay.process.load_config(shutdown={"delay": "0s", "timeout": "1s"})
+    relay.configure(shutdown={"delay": "0s", "timeout": "1s"})
     assert relay.stop() == 0
     relay.start().send(last := aged())
     until(lambda: len(kafka.produced) > before, "a request that hangs")

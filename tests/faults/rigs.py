@@ -111,7 +111,7 @@ class Rig:
         time.sleep(seconds)
         batch = {"max_wait": f"{10 + next(self._numbers) % 7}ms"}
         for relay in self.relays:
-            relay.process.load_config(
+            relay.configure(
                 destinations={n: d | {"batch": batch} for n, d in self.shared["destinations"].items()}
             )
 

@@ -148,7 +148,7 @@ def test_sigterm_and_sighup_under_load_repeat_nothing(make_relay, make_sender, s
     relay = make_relay(destinations={"out": to_http(sink)})
     sender = make_sender(relay)
     sender.wait_for_more(80)
-    relay.process.load_config(destinations={"out": to_http(sink, timeout="20s")})
+    relay.configure(destinations={"out": to_http(sink, timeout="20s")})
     relay.process.send_signal(signal.SIGHUP)
     relay.wait_for_log("reloaded")
     sender.wait_for_more(80)

@@ -63,7 +63,7 @@ def test_a_destination_that_rejects_everything_is_slowed_down(make_relay, make_r
     relay.send(events(1000))
     assert "rejects every event" in relay.wait_for_log("delivery_failed")["advice"]
     receiver.answer = 200
-    relay.process.load_config(destinations={"out": to_http(receiver)})
+    relay.configure(destinations={"out": to_http(receiver)})
     assert len(receiver.wait_for(1000)) == 1000
     assert not dead_letters(relay, "out")
 
@@ -124,7 +124,7 @@ def test_removing_the_destination_that_blocks_frees_the_others(make_relay, make_
     sender = make_sender(relay, noise=500)
     sender.wait_for_more(10, status=503)
     sender.stop()
-    relay.process.load_config(destinations={"up": to_http(sinks["up"])})
+    relay.configure(destinations={"up": to_http(sinks["up"])})
     wait_until_current(sender, sinks["up"])
 
 
@@ -137,7 +137,7 @@ def test_dead_letters_stop_at_their_share_and_the_backlog_waits(make_relay, make
     relay.send(event())
     until(lambda: state_of(relay).get("events", keys.outbox("out")) == 1)
     assert (len(dead_letters(relay, "out")), receiver.accepted) == (1, [])
-    relay.process.load_config(queue={"max_memory": "10MB"})
+    relay.configure(queue={"max_memory": "10MB"})
     assert len(receiver.wait_for(1)) == 1
 
 
@@ -165,11 +165,11 @@ def test_a_removed_destination_keeps_its_backlog_until_it_is_back(make_relay, ma
     relay = make_relay(destinations=both)
     relay.send(kept := events(5))
     other.wait_for(5)
-    relay.process.load_config(destinations={"other": to_http(other)})
+    relay.configure(destinations={"other": to_http(other)})
     relay.wait_for_log("reloaded")
     relay.send(event())
     other.wait_for(6)
     assert state_of(relay).get("events", keys.outbox("gone")) == 5
     gone.answer = 200
-    relay.process.load_config(destinations=both)
+    relay.configure(destinations=both)
     assert ids(gone.wait_for(5)) == ids(kept)

@@ -194,7 +194,7 @@ def test_a_relay_hides_the_secrets_that_a_command_did_not_know(stage, monkeypatc
 def test_the_api_records_as_the_commands_do_and_the_read_token_changes_nothing(make_relay, make_receiver):
     relay = make_relay(destinations={"siem": to_http(make_receiver(rejects_poison))})
     address = {"listen": relay.config["admin"]["listen"]}
-    relay.process.load_config(admin=address | {"token": ADMIN_TOKEN, "read_token": READ_TOKEN})
+    relay.configure(admin=address | {"token": ADMIN_TOKEN, "read_token": READ_TOKEN})
     relay.send([*events(2), event(note="poison"), event(note="more poison")])
     wait_for(relay, "siem", delivered=2, dead=2)
 
@@ -226,7 +226,7 @@ def test_the_api_records_as_the_commands_do_and_the_read_token_changes_nothing(m
     api = "the API, from 127.0.0.1"
     assert [one["by"] for one in newest["actions"]] == [f'{api}, giving the name "tomás"', api]
 
-    relay.process.load_config(admin=address | {"read_token": READ_TOKEN})
+    relay.configure(admin=address | {"read_token": READ_TOKEN})
     until(lambda: access(ADMIN_TOKEN) is None)
     assert access(READ_TOKEN) == "read" and relay.admin("GET", "/", token=None).status == 200
     assert READ_TOKEN not in relay.stderr
@@ -235,7 +235,7 @@ def test_the_api_records_as_the_commands_do_and_the_read_token_changes_nothing(m
 def test_a_revoked_token_ends_its_open_requests_and_no_others(make_relay, receiver):
     relay = make_relay(destinations={"siem": to_http(receiver)})
     admin = relay.config["admin"]
-    relay.process.load_config(admin=admin | {"read_token": READ_TOKEN})
+    relay.configure(admin=admin | {"read_token": READ_TOKEN})
     until(lambda: relay.admin("GET", "/api/access", token=READ_TOKEN).status == 200)
     with contextlib.ExitStack() as stack:
 
@@ -246,7 +246,7 @@ def test_a_revoked_token_ends_its_open_requests_and_no_others(make_relay, receiv
             return connection.getresponse()
 
         revoked, kept = tail(READ_TOKEN), tail(ADMIN_TOKEN)
-        relay.process.load_config(admin=admin)
+        relay.configure(admin=admin)
         until(lambda: relay.admin("GET", "/api/access", token=READ_TOKEN).status == 401)
         relay.send(event(note="afterwards"))
         assert b"afterwards" in kept.readline()

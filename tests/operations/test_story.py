@@ -30,7 +30,7 @@ def test_an_expired_credential_a_rejected_event_and_a_new_destination_each_take_
     assert fates(relay, during[0]["id"]) == {"siem": "waiting"}
 
     destinations = {"siem": to_http(siem, headers={"Authorization": "Bearer new-credential"})}
-    relay.process.load_config(destinations=destinations)
+    relay.configure(destinations=destinations)
     wait_for(relay, "siem", state="healthy", backlog=0, delivered=8)
 
     relay.send(poison)
@@ -41,7 +41,7 @@ def test_an_expired_credential_a_rejected_event_and_a_new_destination_each_take_
     wait_for(relay, "siem", dead=0, delivered=9)
     assert fates(relay, poison["id"]) == {"siem": "delivered"}
 
-    relay.process.load_config(destinations=destinations | {"lake": to_http(lake)})
+    relay.configure(destinations=destinations | {"lake": to_http(lake)})
     assert run(relay, "replay", "--to", "lake", "--since", "1h").stdout == "Queued 9 events for lake.\n"
     wait_for(relay, "lake", state="healthy", delivered=9)
     assert ids(lake.events) == ids(siem.events) == ids([*before, *during, poison])

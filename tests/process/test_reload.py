@@ -23,7 +23,7 @@ def test_tokens_routes_and_destinations_change_with_the_file(make_relay, make_re
     relay = make_relay(destinations={"out": to_http(old)})
     relay.send(backlog := events(3))
     relay.wait_for_log("delivery_failed")
-    relay.process.load_config(
+    relay.configure(
         listen="127.0.0.1:1",
         sources={"gitlab": {"tokens": ["the-next-token"]}},
         destinations={"out": to_http(new)},
@@ -37,7 +37,7 @@ def test_tokens_routes_and_destinations_change_with_the_file(make_relay, make_re
 
 def test_a_bad_file_keeps_the_old_configuration_and_says_so(make_relay, receiver):
     relay = make_relay(destinations={"out": to_http(receiver)})
-    relay.process.load_config(sources={"gitlab": {"tokens": ["${file:late.token}"]}})
+    relay.configure(sources={"gitlab": {"tokens": ["${file:late.token}"]}})
     assert "late.token: No such file" in relay.wait_for_log("reload_refused")["cause"]
     relay.send(event())
     assert len(receiver.wait_for(1)) == 1
@@ -81,9 +81,9 @@ def test_warnings_and_a_needed_restart_stand_in_status_until_mended(make_relay, 
     out = to_http(receiver)
     relay = make_relay(destinations={"out": out, "a": out, "b": out}, routes=[{"to": ["out"]}])
     shown(every[0], every[1])
-    relay.process.load_config(listen="127.0.0.1:1", routes=[{"to": ["out", "a"]}])
+    relay.configure(listen="127.0.0.1:1", routes=[{"to": ["out", "a"]}])
     shown(every[1], every[2])
-    relay.process.load_config(listen=f"127.0.0.1:{relay.port}", routes=[{"to": ["out", "a", "b"]}])
+    relay.configure(listen=f"127.0.0.1:{relay.port}", routes=[{"to": ["out", "a", "b"]}])
     until(lambda: problems() == [], problems)
 
 
@@ -92,7 +92,7 @@ def test_a_reload_that_fails_halfway_changes_nothing(make_relay, make_receiver, 
     old, new = make_receiver(), make_receiver()
     path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
     relay = make_relay(env={"PYTHONPATH": path}, destinations={"out": to_http(old)})
-    relay.process.load_config(
+    relay.configure(
         sources={"gitlab": {"tokens": ["the-next-token"]}},
         admin={"listen": f"127.0.0.1:{relay.admin_port}", "token": "the-next-admin-token"},
         destinations={"out": to_http(new), "broken": to_http(new)},

@@ -188,7 +188,7 @@ def test_an_option_is_also_what_the_file_gets_for_its_variable(make_relay, recei
     relay = make_relay(start=False, listen="${RELAY_LISTEN}", destinations={"siem": to_http(receiver)})
     relay.env = {"RELAY_LISTEN": "127.0.0.1:0"}
     relay.start(options=[f"--listen=127.0.0.1:{relay.port}"])
-    relay.process.load_config(listen="127.0.0.1:0")
+    relay.configure(listen="127.0.0.1:0")
     relay.wait_for_log("reloaded")
     relay.send(item := event())
     assert receiver.wait_for(1) == [item]

@@ -108,7 +108,7 @@ def test_encryption_without_a_kms_is_a_setting_to_fix_and_the_events_wait(make_r
     wait_for(relay, "vault", state="misconfigured", backlog=3, dead=0)
     problems = str(until(lambda: status(relay)["problems"]))
     assert "KMS is not configured" in problems and "'headers'" in problems and "busy" not in problems
-    relay.process.load_config(destinations={"vault": locked})
+    relay.configure(destinations={"vault": locked})
     wait_for(relay, "vault", delivered=3, dead=0)
 
 

@@ -82,11 +82,11 @@ def test_heads_reach_the_log_status_and_only_the_destinations_that_ask(
 
     # A rotation by reload keeps the chain, and a seal that is taken out leaves status.
     new_key(tmp_path / "new.key")
-    relay.process.load_config(
+    relay.configure(
         destinations=destinations | {"vault": sealed(vault, key=tmp_path / "new.key", every="200ms")}
     )
     until(lambda: findings(vault.verify()))
-    relay.process.load_config(destinations=destinations | {"vault": {"type": "archive", "path": vault.path}})
+    relay.configure(destinations=destinations | {"vault": {"type": "archive", "path": vault.path}})
     wait_for(relay, "vault", seal=None)
     report = vault.verify("--key", tmp_path / "new.key.pub")
     assert (report["verified"], report["events"], all(key["digests"] for key in report["keys"])) == (

@@ -126,7 +126,7 @@ def test_a_purge_from_a_clock_that_is_ahead_discards_all_before_it_and_nothing_a
         return sent
 
     overflow()
-    relay.process.load_config(destinations={"other": to_http(other)})
+    relay.configure(destinations={"other": to_http(other)})
     relay.wait_for_log("reloaded")
     purge = [*with_clock_off(600), "dead", "purge", "--backlog", "--yes", "-d", "gone", "-c", relay.path]
     until(lambda: subprocess.run(purge, env=environment(), timeout=60).returncode == 0)
@@ -135,7 +135,7 @@ def test_a_purge_from_a_clock_that_is_ahead_discards_all_before_it_and_nothing_a
     assert state_of(relay).get("purged_ms", "gone") < (redis_server.client.time()[0] + 1) * 1000
     # And this is what a purge of the last release left behind.
     redis_server.client.hincrby(keys.Keys("relay").of(0, "state"), "purged_ms:gone", 600_000)
-    relay.process.load_config(destinations=both)
+    relay.configure(destinations=both)
     relay.wait_for_log("reloaded", 2)
     later = overflow()
     gone.answer = 200

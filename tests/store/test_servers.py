@@ -28,7 +28,7 @@ def delivers(make_relay, receiver, **settings):
 def test_a_password_with_odd_characters_and_a_database_number_work(make_relay, make_redis, receiver):
     port = make_redis(requirepass="p@ss/word").port
     relay = delivers(make_relay, receiver, url=f"redis://:p%40ss%2Fword@127.0.0.1:{port}/3")
-    relay.process.load_config(redis={"url": f"redis://:wrong-password@127.0.0.1:{port}"})
+    relay.configure(redis={"url": f"redis://:wrong-password@127.0.0.1:{port}"})
     checked = relay.command("check", "--connect")
     assert (checked.returncode, "invalid username-password" in checked.stdout) == (1, True)
     assert "wrong-password" not in checked.stdout + checked.stderr
@@ -59,7 +59,7 @@ def test_tls_with_an_own_ca_and_a_client_certificate_works(make_relay, make_redi
         binary="redis-server", tls_port=port, tls_cert_file=pair, tls_key_file=pair, tls_ca_cert_file=ca
     )
     relay = delivers(make_relay, receiver, url=f"rediss://127.0.0.1:{port}", tls={"ca": ca, "cert": pair})
-    relay.process.load_config(redis={"url": f"rediss://127.0.0.1:{port}", "tls": {"cert": pair}})
+    relay.configure(redis={"url": f"rediss://127.0.0.1:{port}", "tls": {"cert": pair}})
     assert "certificate verify failed" in relay.command("check", "--connect").stdout
 
 
