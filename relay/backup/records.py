@@ -13,8 +13,8 @@ from relay.store.gitlab import checks, identity
 META = -1
 """In place of a shard."""
 _DESTINATION = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,200}"
-SPOOLED_LANE = rf"\A(inbox|outbox:{_DESTINATION})\Z"
-STORED_LANE = rf"\A(inbox|history|recent|damaged|(outbox|dead):{_DESTINATION})\Z"
+SPOOLED_LANE = rf"\A({keys.INBOX}|{keys.outbox(_DESTINATION)})\Z"
+STORED_LANE = rf"{SPOOLED_LANE}|\A({keys.HISTORY}|{keys.RECENT}|{keys.DAMAGED}|{keys.dead(_DESTINATION)})\Z"
 
 _Small = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
 _Time = Annotated[int, msgspec.Meta(ge=0, lt=2**47)]

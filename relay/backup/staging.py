@@ -128,14 +128,11 @@ class _Stage:
     async def settle(self) -> bool:
         """Return whether the step has happened. It may only have taken longer than a command waits."""
         store, deadline = self._store, time.monotonic() + _OUTCOME_SECONDS
+        restores = store.keys.meta(keys.RESTORES)
         while time.monotonic() < deadline:
             with contextlib.suppress(StoreError):
                 await restore_cleanup.settle(store)
-                return bool(
-                    await store.link.call(
-                        "HEXISTS", store.keys.meta(keys.RESTORES), self._plan.backup.head.id
-                    )
-                )
+                return bool(await store.link.call("HEXISTS", restores, self._plan.backup.head.id))
             await asyncio.sleep(0.2)
         raise BackupError("the embedded server does not answer, so the outcome is not known: run this again")
 
@@ -160,9 +157,8 @@ class _Stage:
         lane = keys.HISTORY if is_history(lane) else lane
         counts = self._counts[shard]
         counts.add({Stat.ENTRIES.of(lane): 1, Stat.EVENTS.of(lane): record.count, Stat.BYTES.of(lane): cost})
-        counts.add(
-            {Stat.PACKED.of(lane): cost} if is_history(lane) else {Stat.QUEUED: cost, Stat.MIRROR: cost}
-        )
+        totals = [Stat.PACKED.of(lane)] if is_history(lane) else [Stat.QUEUED, Stat.MIRROR]
+        counts.add(dict.fromkeys(totals, cost))
 
     async def _cutoff(self, shard: int, lane: str) -> int:
         """Entries from before this time go before the server's own, which must all be moved for that."""
@@ -178,14 +174,10 @@ class _Stage:
         if not (self._plan.related and (name := keys.destination_of(record.lane))):
             return
         self._counts[shard].add({stat.of(name): record.count})
-        with contextlib.suppress(packs.PackError):
-            is_dead = record.lane == keys.dead(name)
-            events = (
-                [packs.open_dead_letter(record.entry).event] if is_dead else packs.open_events(record.entry)
-            )
-            fate = ReceiptStatus.DEAD if is_dead else ReceiptStatus.WAITING
-            for key, data in receipts.encode(name, [event.ref for event in events], fate, now_ms()):
-                self._add_value(Value(shard, key, "string", [(data, b"")]))
+        is_dead = record.lane == keys.dead(name)
+        fate = ReceiptStatus.DEAD if is_dead else ReceiptStatus.WAITING
+        for key, data in receipts.encode(name, packs.refs_in([record.entry], dead=is_dead), fate, now_ms()):
+            self._add_value(Value(shard, key, "string", [(data, b"")]))
 
     def _add_value(self, value: Value) -> None:
         if value.name == keys.STATE:
@@ -232,9 +224,8 @@ class _Stage:
 def _how(value: Value) -> str:
     """A function of `restore_commit.lua`."""
     if value.kind == "string":
-        return (
-            "receipts" if value.name.startswith(keys.receipts("")) and value.shard != META else "if_missing"
-        )
+        is_receipt = value.name.startswith(keys.receipts("")) and value.shard != META
+        return "receipts" if is_receipt else "if_missing"
     if value.kind == "hash":
         special = {keys.STAMPS: "if_missing", keys.REFUSED: "refused"}
         return "seal" if value.name.startswith(keys.seal("")) else special.get(value.name, "fields")

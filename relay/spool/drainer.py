@@ -164,11 +164,7 @@ class Drainer:
 
     async def _count_purged(self, shard: int, destination: str, entries: Sequence[Entry]) -> None:
         move, count = self._store.move(shard), sum(entry.count for entry in entries)
-        refs: list[int] = []
-        for entry in entries:
-            with contextlib.suppress(packs.PackError):
-                refs += [event.ref for event in packs.open_events(entry)]
-        move.note(destination, refs, ReceiptStatus.PURGED)
+        move.note(destination, packs.refs_in(entries), ReceiptStatus.PURGED)
         move.count(Stat.PURGED.of(destination), count)
         move.count(Stat.UNSPOOLED.of(destination), count)
         await move.commit()

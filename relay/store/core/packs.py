@@ -6,6 +6,7 @@ one needs a new version, and the old one stays.
 """
 
 import asyncio
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -222,3 +223,12 @@ def pack_dead_letter(letter: DeadLetter) -> Entry:
 
 def open_dead_letter(entry: Entry) -> DeadLetter:
     return _read(_DEAD_LETTER, decompress(entry.pack))
+
+
+def refs_in(entries: Sequence[Entry], *, dead: bool = False) -> list[int]:
+    """Of the events in these packs, or dead letters. A damaged one has none."""
+    refs = []
+    for entry in entries:
+        with contextlib.suppress(PackError):
+            refs += [event.ref for event in ([open_dead_letter(entry).event] if dead else open_events(entry))]
+    return refs

@@ -101,7 +101,7 @@ class Maintenance:
         now = await processes.server_ms(store)
         if (await read_counters(store, 0)).get(Stat.KEEP_RECEIPTS_MS) > now:
             return
-        floor_ms = min(await history_start_ms(store) or now, await _first_entry_ms(store) or now)
+        floor_ms = min(await history_start_ms(store) or now, await _earliest(store, "id") or now)
         for shard in store.shards:
             index, state = store.keys.of(shard, keys.RECEIPTS), store.keys.state(shard)
             while stale := await store.link.call("ZRANGEBYSCORE", index, 0, f"({floor_ms}", "LIMIT", 0, 500):
@@ -156,12 +156,8 @@ async def history_whole_since_ms(store: Store) -> int:
     return now_ms() + 1 if is_empty else since
 
 
-async def _first_entry_ms(store: Store) -> int | None:
-    """When Redis added the first entry that the history still has."""
-    return await _earliest(store, "id")
-
-
 async def _earliest(store: Store, *how: str) -> int | None:
+    """When the history's first event was received or, with "id", when Redis added its entry."""
     return min(filter(None, [await _start_of(store, shard, *how) for shard in store.shards]), default=None)
 
 

@@ -1,6 +1,5 @@
 """An operator's dealings with the inbox and the outboxes: how far behind they are, replays, and purges."""
 
-import contextlib
 from collections.abc import AsyncIterator, Sequence
 
 from relay.events import Event
@@ -127,10 +126,7 @@ async def discarding(store: Store, destination: str) -> AsyncIterator[int]:
             move = store.move(shard)
             move.remove(lane, [entry])
             move.count(Stat.PURGED.of(destination), entry.count)
-            with contextlib.suppress(packs.PackError):
-                move.note(
-                    destination, [event.ref for event in packs.open_events(entry)], ReceiptStatus.PURGED
-                )
+            move.note(destination, packs.refs_in([entry]), ReceiptStatus.PURGED)
             yield entry.count * await move.commit()
 
 

@@ -38,16 +38,12 @@ async def move_some(store: Store, old: str, new: str) -> int:
         for lane in (keys.outbox, keys.dead):
             entries = await _first(store, shard, lane(old))
             move, count = store.move(shard), sum(entry.count for entry in entries)
-            move.add(
-                lane(new),
-                [entry for entry in entries if entry.count],
-                within=1 if lane is keys.outbox else None,
-            )
+            waiting = lane is keys.outbox
+            move.add(lane(new), [entry for entry in entries if entry.count], within=1 if waiting else None)
             move.remove(lane(old), entries, all_or_nothing=True)
             move.count(Stat.MOVED.of(old), -count)
             move.count(Stat.MOVED.of(new), count)
-            waiting = lane is keys.outbox
-            refs = _refs(entries, waiting=waiting)
+            refs = packs.refs_in(entries, dead=not waiting)
             move.note(receipts_name(old), refs, ReceiptStatus.WAITING)
             move.note(new, refs, ReceiptStatus.WAITING if waiting else ReceiptStatus.DEAD)
             with contextlib.suppress(FullError):
@@ -65,12 +61,3 @@ async def _first(store: Store, shard: int, lane: str) -> list[Entry]:
                 return entries
             entries.append(entry)
     return entries
-
-
-def _refs(entries: list[Entry], *, waiting: bool) -> list[int]:
-    refs = []
-    for entry in entries:
-        with contextlib.suppress(packs.PackError):
-            events = packs.open_events(entry) if waiting else [packs.open_dead_letter(entry).event]
-            refs += [event.ref for event in events]
-    return refs

@@ -3,6 +3,15 @@ local function integer(state, field)
   return tonumber(redis.call('HGET', state, field)) or 0
 end
 
+-- By a rule of `stats.py`. Without one, as for a later release's counter, a value that is there stands.
+local function merge(state, field, value, rule)
+  if rule == 'sum' then return redis.call('HINCRBY', state, field, value) end
+  local known, new = integer(state, field), tonumber(value)
+  if (known == 0 and new ~= 0) or (rule == 'max' and new > known) or (rule == 'min' and new < known) then
+    redis.call('HSET', state, field, value)
+  end
+end
+
 -- `mirror` follows `queued` + `admitted`, which every release keeps. Where it has not, a release
 -- without a balance has taken a step.
 local function notice_foreign_steps(state)

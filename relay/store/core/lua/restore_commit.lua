@@ -24,16 +24,6 @@ local function each_field(key, visit)
   for n = 1, #all, 2 do visit(all[n], all[n + 1]) end
 end
 
--- A counter that a later release wrote has no rule: the relay's own value stands, if it has one.
-local function merge(key, field, value, rule)
-  local known = integer(key, field)
-  if rule == 'sum' then
-    call('HINCRBY', key, field, value)
-  elseif known == 0 or (rule and (tonumber(value) < known) == (rule == 'min')) then
-    call('HSET', key, field, value)
-  end
-end
-
 -- One at a time, since an entry may be very large.
 local function copy(from, to, keep_ids)
   local entry = call('XRANGE', from, '-', '+', 'COUNT', 1)[1]

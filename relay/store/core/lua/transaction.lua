@@ -4,10 +4,6 @@ local state, history, recent, receipt_index = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local plan = cjson.decode(ARGV[1])
 local TRIM_AT_ONCE = 200
 
-local function number(field)
-  return integer(state, field)
-end
-
 local counts = plan.counts
 local function count(field, by)
   counts[field] = (counts[field] or 0) + by
@@ -77,8 +73,8 @@ for _, entry in ipairs(present) do
 end
 
 -- The history gives way, oldest first: to undelivered events, and to its own age limit.
-local excess = number('queued') + (counts['queued'] or 0)
-  + number('bytes:history') + (counts['bytes:history'] or 0) - plan.ceiling
+local excess = integer(state, 'queued') + (counts['queued'] or 0)
+  + integer(state, 'bytes:history') + (counts['bytes:history'] or 0) - plan.ceiling
 excess = math.max(excess, plan.shed)
 local trimmed = 0
 for _, key in ipairs({history, recent}) do
@@ -98,11 +94,6 @@ count('mirror', (counts['queued'] or 0) + (counts['admitted'] or 0))
 for field, by in pairs(counts) do
   if by ~= 0 then redis.call('HINCRBY', state, field, by) end
 end
-for field, value in pairs(plan.latest) do
-  if value > number(field) then redis.call('HSET', state, field, value) end
-end
-for field, value in pairs(plan.earliest) do
-  local known = number(field)
-  if known == 0 or value < known then redis.call('HSET', state, field, value) end
-end
+for field, value in pairs(plan.latest) do merge(state, field, value, 'max') end
+for field, value in pairs(plan.earliest) do merge(state, field, value, 'min') end
 return {trimmed == TRIM_AT_ONCE and 'more' or 'done'}
