@@ -112,6 +112,22 @@ tests:
   - interval: 1m
     input_series:
       - series: relay_inbox_oldest_seconds{instance="a"}
+        values: 0x90
+      - series: relay_inbox_parked_packs{instance="a"}
+        values: 0x60 1x30
+    alert_rule_test:
+      - {alertname: RelayInboxBackingUp, eval_time: 60m}
+      - alertname: RelayInboxBackingUp
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Accepted events are not being routed
+              runbook: docs/monitoring.md#relayinboxbackingup
+
+  - interval: 1m
+    input_series:
+      - series: relay_inbox_oldest_seconds{instance="a"}
         values: 0x60 60+60x30
     alert_rule_test:
       - {alertname: RelayInboxBackingUp, eval_time: 60m}

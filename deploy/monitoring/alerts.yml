@@ -61,7 +61,7 @@ groups:
           runbook: docs/monitoring.md#relaysourcesilent
 
       - alert: RelayInboxBackingUp
-        expr: max(relay_inbox_oldest_seconds) > 60
+        expr: max(relay_inbox_oldest_seconds) > 60 or max(relay_inbox_parked_packs) > 0
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -66,6 +66,7 @@ def _of_the_queue(status: Status) -> Iterator[Metric]:
     stranded = sum(process.spool.bytes for process in status.processes if not process.alive)
     yield _one("inbox_requests", "Accepted requests in Redis that are not yet routed.", status.inbox.requests)
     yield _one("inbox_oldest_seconds", "Age of the oldest unrouted request.", status.inbox.oldest_seconds)
+    yield _one("inbox_parked_packs", "Packs that wait for `relay unpark`.", len(status.inbox.parked))
     yield _one("ingresses", "Live ingresses.", status.ingresses)
     yield _one("workers", "Live workers.", status.workers)
     yield _one("stranded_spool_bytes", "Size of the spools of processes that are gone.", stranded)

@@ -129,7 +129,12 @@ class Router:
             await asyncio.to_thread(result.check_sources, Rules(config.routes), config.sources)
         # A reload may be what frees a blocked step, for example by removing the destination that is full.
         committed = await self._commit(
-            reader, [one.entry for one in opened], result, stop, lambda: self._config is not config
+            reader,
+            [one.entry for one in opened],
+            result,
+            stop,
+            lambda: self._config is not config,
+            alone=most is None,
         )
         if committed:
             self._report(opened, result)
@@ -158,6 +163,8 @@ class Router:
         result: FanOut,
         stop: asyncio.Event,
         outdated: Callable[[], bool],
+        *,
+        alone: bool,
     ) -> bool:
         """Packs for a full outbox go to the spool first, so a crash in between repeats and never loses."""
 
@@ -167,9 +174,13 @@ class Router:
             diverted = [await self._divert(keys.destination_of(lane), result) for lane in error.lanes]
             return not all(diverted) and (await wait_or_timeout(stop, _RETRY_SECONDS) or outdated())
 
+        async def wait_out(error: StoreError) -> bool:
+            # A step that runs alone must not hold up the other nodes' shards while its own node is away.
+            return await self.shift.wait_out(error, stop) or (alone and self._store.link.clustered)
+
         return await steps.keep_trying(
             partial(steps.commit_routed, self._store, reader.shard, entries, result.routed),
-            on_outage=lambda error: self.shift.wait_out(error, stop),
+            on_outage=wait_out,
             on_full=make_room,
         )
 

@@ -84,10 +84,10 @@ class ShardHealth:
 
     async def has_room(self, shard: int, lane: str, cost: int) -> bool:
         """Ask before sending much, since the server has to hold even what it refuses. Raises StoreError."""
-        budget, state = self._store.budget, self._store.keys.state(shard)
+        budget, names = self._store.budget, [self._store.keys.of(shard, name) for name in (keys.STATE, lane)]
         arguments = [msgspec.json.encode(part) for part in ({lane: budget.want(lane, cost)}, budget.room)]
         try:
-            return bool(await self._store.link.run(_HAS_ROOM, [state], arguments))
+            return bool(await self._store.link.run(_HAS_ROOM, names, arguments))
         except StoreError as error:
             self.avoid(shard, str(error))
             raise

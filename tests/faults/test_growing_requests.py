@@ -42,6 +42,13 @@ def shared(make_receiver, make_redis):
         yield config, lines, client
 
 
+def leave_behind(client, deliveries, inbox=INBOX):
+    """Make the inbox's only entry one that a dead worker had taken."""
+    client.xgroup_create(inbox, keys.GROUP, "0")
+    (((_, ((entry_id, _),)),)) = client.xreadgroup(keys.GROUP, "dead", {inbox: ">"})
+    client.xclaim(inbox, keys.GROUP, "dead", 0, [entry_id], time=1, retrycount=deliveries, justid=True)
+
+
 def status_of(relay):
     return json.loads(relay.command("status", "--json").stdout)
 
@@ -121,12 +128,7 @@ def test_a_crash_loop_from_another_cause_parks_nothing(make_relay, shared):
     config, lines, client = shared
     ingress = make_relay(role="ingress", **config)
     ingress.send(event(1))
-    client.xgroup_create(INBOX, keys.GROUP, "0")
-    (((_, ((entry_id, _),)),)) = client.xreadgroup(keys.GROUP, "dead", {INBOX: ">"})
-    # As after three deaths in the very moment of a try.
-    client.xclaim(
-        INBOX, keys.GROUP, "dead", 0, [entry_id], time=1, retrycount=3 * poison_entries.STRIKE, justid=True
-    )
+    leave_behind(client, 3 * poison_entries.STRIKE)  # As after three deaths in the very moment of a try.
     worker = make_relay(role="worker", queue={"lease": "1h"}, **config)
     ingress.send(event(2))
     until(lambda: lines["all"] == 1)
@@ -161,3 +163,40 @@ def test_deaths_while_a_full_destination_blocks_the_router_do_not_count(make_rel
     relay.kill()
     deliveries = [one["times_delivered"] for one in client.xpending_range(INBOX, keys.GROUP, "-", "+", 99)]
     assert 0 < max(deliveries) < poison_entries.STRIKE
+
+
+@pytest.mark.long
+def test_a_parked_pack_is_a_metric_and_lets_others_pass_even_if_it_fills_the_inbox(make_relay, shared):
+    config, lines, client = shared
+    config["queue"] = {"max_memory": "8MB"}
+    ingress = make_relay(role="ingress", **config)
+    ingress.send(event(1, note=random.Random(1).randbytes(1_500_000).hex()))
+    until(lambda: client.xlen(INBOX))
+    leave_behind(client, keys.PARKED)
+    worker = make_relay(role="worker", **config)
+    ingress.send(*map(event, range(2, 22)))
+    until(lambda: lines["all"] == 20, lambda: lines, 20)
+    until(lambda: worker.metric("relay_inbox_parked_packs") == 1)
+    worker.command("unpark")
+    until(lambda: lines["all"] == 21 and not worker.metric("relay_inbox_parked_packs"))
+
+
+@pytest.mark.long
+def test_a_step_that_one_cluster_node_fails_holds_up_no_other_node(make_relay, cluster, receiver):
+    config = {"redis": {"url": cluster.url}, "queue": {"shards": 2}}
+    config["destinations"] = {"siem": to_http(receiver)}
+    inboxes = [Keys("relay").of(shard, keys.INBOX) for shard in range(2)]
+    failing, well = (cluster.owner(inbox).client for inbox in inboxes)
+    entry = packs.pack_bodies([packs.Body("gitlab", "", 1, json.dumps(event(1)).encode())])
+    failing.xadd(inboxes[0], {"n": 1, "t": 1, "b": entry.size, "c": entry.cost, "p": entry.pack, "v": b""})
+    leave_behind(failing, 1, inboxes[0])
+    failing.execute_command("ACL", "SETUSER", "default", "-xadd")  # As if it died just before the commit.
+    worker = make_relay(role="worker", **config)
+    worker.wait_for_log("redis_unavailable")
+    entry = packs.pack_bodies(
+        [packs.Body("gitlab", "", 1, json.dumps(event(2, note="x" * 2 * MIB)).encode())]
+    )
+    well.xadd(inboxes[1], {"n": 1, "t": 1, "b": entry.size, "c": entry.cost, "p": entry.pack, "v": b""})
+    until(lambda: len(receiver.accepted) == 1, "the other node's event", 20)
+    failing.execute_command("ACL", "SETUSER", "default", "+xadd")
+    until(lambda: len(receiver.accepted) == 2)

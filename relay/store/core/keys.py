@@ -7,6 +7,8 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 LAYOUT_VERSION = 1
 GROUP = "workers"
+PARKED = 6_000_000
+"""The least delivery count of a parked inbox entry (`poison_entries.py`)."""
 _SLOT_TOLERANCE = 64
 
 # In each shard, under its hash tag:

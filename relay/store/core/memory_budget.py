@@ -66,6 +66,7 @@ class Budget:
             "held": self._part(_OUTBOXES + _DEAD),
             "lendable": self.lendable,
             "share": self.share(keys.outbox("")),
+            "parked": keys.PARKED,
         }
 
     def exceeds_server(self, size: int) -> bool:

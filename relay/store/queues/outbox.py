@@ -9,7 +9,7 @@ from relay.store.core.client import Script
 from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.stats import Stat
 from relay.store.core.store import Store
-from relay.store.queues import poison_entries, scan
+from relay.store.queues import scan
 from relay.store.queues.retry_state import waiting_with_doubts
 from relay.store.queues.scan import EventFilter
 
@@ -72,8 +72,7 @@ end
 async def oldest_ms(store: Store, lane: str) -> int | None:
     """When the event that has waited longest in this lane was queued."""
     times = [
-        await store.link.run(_OLDEST, [store.keys.of(shard, lane)], [poison_entries.PARKED])
-        for shard in store.shards
+        await store.link.run(_OLDEST, [store.keys.of(shard, lane)], [keys.PARKED]) for shard in store.shards
     ]
     return min(filter(None, times), default=None)
 

@@ -12,11 +12,9 @@ from relay.store.core import keys
 from relay.store.core.client import Script
 from relay.store.core.store import Store
 
-STRIKE = 1_000_000
 _UPTIME_LEASES = (0, 0, 0, 1, 4, 16)
 """For each try, how long its worker must have run."""
-PARKED = len(_UPTIME_LEASES) * STRIKE
-"""The least delivery count of a parked entry."""
+STRIKE = keys.PARKED // len(_UPTIME_LEASES)
 
 _FIND = """
 local stream, parked = KEYS[1], {}
@@ -48,11 +46,11 @@ async def parked(store: Store) -> list[str]:
     return [
         f"{stream} {pending[0].decode()}"
         for stream in streams
-        for pending in await store.link.run(_LIST, [stream], [PARKED])
+        for pending in await store.link.run(_LIST, [stream], [keys.PARKED])
     ]
 
 
 async def retry(store: Store) -> int:
     """Give the parked entries all their tries again. Returns how many they are."""
     streams = [store.keys.of(shard, keys.INBOX) for shard in await store.find_shards()]
-    return sum([await store.link.run(_RETRY, [stream], [PARKED]) for stream in streams])
+    return sum([await store.link.run(_RETRY, [stream], [keys.PARKED]) for stream in streams])

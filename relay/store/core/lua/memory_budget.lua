@@ -11,6 +11,16 @@ local function lanes_without_room(state, wants, room)
     return over
   end
 
+  -- Parked entries make no room by themselves, so nothing may wait for them.
+  local function only_parked(inbox)
+    local parked, from = 0, '-'
+    while true do
+      local pending = redis.pcall('XPENDING', inbox, 'workers', from, '+', 1)[1]
+      if not pending or pending[4] < room.parked then return parked == redis.call('XLEN', inbox) end
+      parked, from = parked + 1, '(' .. pending[1]
+    end
+  end
+
   local full = {}
   if next(wants) == nil then return full end
   local LARGE, several = 4 * 1024 * 1024, next(wants, (next(wants))) ~= nil
@@ -21,7 +31,7 @@ local function lanes_without_room(state, wants, room)
     local empty, own = used <= 0, used + cost <= want.limit
     local fits
     if lane == 'inbox' then
-      fits = empty or (own and queued <= room.ceiling)
+      fits = empty or (own and queued <= room.ceiling) or only_parked(string.gsub(state, 'state$', lane))
     elseif own then
       fits = empty or held + cost <= room.held
     elseif several and cost > LARGE and 4 * cost > room.held then
