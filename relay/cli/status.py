@@ -55,8 +55,6 @@ def status(path: Path, as_json: bool, watch: bool, check: bool = False) -> None:
 
 
 def _screen(found: Status | str) -> str:
-    from relay.cli.output.status_screen import (
-        render,  # It loads rich, which no other command should wait for.
-    )
+    from relay.cli.output.status_screen import render
 
     return render(found)
