@@ -12,7 +12,7 @@ from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from relay.config.document import Document, is_null
 from relay.config.errors import ConfigError, Place, SettingError, did_you_mean
-from relay.config.lint.values import doubt_about_value
+from relay.config.lint.values import warning_about_value
 from relay.config.values import Checked, FilePath, Scalar, Section
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -36,7 +36,7 @@ class Converter:
     def convert(self, node: Node, kind: Any, where: str) -> Any:
         self.places.setdefault(where, self.document.place(node))
         self.origins[where] = self.document.origin(node)
-        doubt = doubt_about_value(node, where) if isinstance(node, ScalarNode) else None
+        doubt = warning_about_value(node, where) if isinstance(node, ScalarNode) else None
         if doubt and not where.startswith("tests"):
             self.doubts.setdefault(node, _about(where, doubt))
         try:

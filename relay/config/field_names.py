@@ -101,7 +101,7 @@ def is_known(path: str) -> bool:
     return key in _DETAILS and (key != "custom_message" or inner in ("", *_OF_A_GIT_MESSAGE))
 
 
-def doubt_about(path: str, *, any_unknown: bool = True) -> str | None:
+def warning_about(path: str, *, any_unknown: bool = True) -> str | None:
     """Why `path` probably names no field of GitLab's, with the cure. It follows the quoted path.
 
     Without `any_unknown`, a name that resembles nothing is let pass.

@@ -16,9 +16,9 @@ from relay.config.document import Document, is_null
 from relay.config.errors import ConfigError, Place, did_you_mean
 from relay.config.lint import LintWarning
 from relay.config.lint.conditions import Vocabularies
-from relay.config.lint.redaction import doubts_about_redaction
-from relay.config.lint.routes import doubts_about_routes
-from relay.config.lint.sources import doubts_about_source
+from relay.config.lint.redaction import warnings_about_redaction
+from relay.config.lint.routes import warnings_about_routes
+from relay.config.lint.sources import warnings_about_source
 from relay.config.schema import UNREAD, Admin, Config, DestinationSettings, GitlabApi, Name, Source
 from relay.config.values import HostPort, Secret, parse_address
 from relay.secrets import remember_token, scrub
@@ -157,12 +157,12 @@ class _Loader:
             )
         if Needs.GITLAB in self._needs:
             for name, source in config.sources.items():
-                yield from doubts_about_source(f"sources.{name}", source)
+                yield from warnings_about_source(f"sources.{name}", source)
         for name, settings in config.destinations.items():
             where = f"destinations.{name}"
-            yield from doubts_about_redaction(f"{where}.redact", settings.redact, written)
+            yield from warnings_about_redaction(f"{where}.redact", settings.redact, written)
             yield from ((f"{where}.{key}", cause) for key, cause in settings.warnings().items())
-        yield from doubts_about_routes(config, written, meanings)
+        yield from warnings_about_routes(config, written, meanings)
 
     def _named(
         self, entry: tuple[Node, Node], where: str, read: Callable[[Node, str], Any]

@@ -40,7 +40,7 @@ class DeadLetters:
         chosen = {name: one for name, one in known.items() if one.dead and destination in (None, name)}
         removed = frozenset(name for name, one in chosen.items() if one.state == "removed")
         total = sum(one.dead for one in chosen.values())
-        piles = await dead_letters.piles(store, chosen)
+        piles = await dead_letters.ranges(store, chosen)
         return cls(destination, piles, wanted, (reason or "").lower(), total, removed)
 
     @classmethod

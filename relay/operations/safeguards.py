@@ -3,8 +3,8 @@
 import re
 from collections.abc import Awaitable, Callable, Collection, Iterator
 
-from relay.config.field_names import MEANING_FIELDS, doubt_about, is_known
-from relay.config.lint.conditions import doubt_about_choice
+from relay.config.field_names import MEANING_FIELDS, is_known, warning_about
+from relay.config.lint.conditions import warning_about_choice
 from relay.config.schema import Operators
 from relay.errors import BadRequestError
 from relay.routing.fields import BESIDE_THE_LINE
@@ -31,9 +31,9 @@ def _doubtful(wanted: Filter, sources: Collection[str]) -> Iterator[tuple[str, s
     """Each condition that probably no event meets, and why."""
     for path in wanted.paths:
         if not (is_known(path) or path in MEANING_FIELDS or path in BESIDE_THE_LINE):
-            yield f"{path}={{exists: true}}", f"'{path}' {doubt_about(path) or 'is not a known field'}"
+            yield f"{path}={{exists: true}}", f"'{path}' {warning_about(path) or 'is not a known field'}"
     for path, choice in wanted.exceptions:
-        cause = doubt_about_choice(path, choice, {"source": sources})
+        cause = warning_about_choice(path, choice, {"source": sources})
         if isinstance(choice, Operators):
             if cause:
                 raise BadRequestError(cause)

@@ -70,7 +70,7 @@ class Reconciler:
         self._last = sample
         for shard, state in enumerate(shards):
             await equations.carry(store, shard, state)
-            for doubt in await recount.doubts(store, shard, state):
+            for doubt in await recount.mismatches(store, shard, state):
                 # A foreign step sends a recount back to its start, so a long one waits until they end.
                 if not (disturbed and doubt.entries >= recount.STRETCH_ENTRIES):
                     for _ in range(1 if disturbed else _STRETCHES):

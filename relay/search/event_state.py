@@ -132,7 +132,7 @@ async def locate(
             evidence.in_outbox, evidence.doubt = True, doubt
     await read_receipts(events if wanted else may_wait)
     if wanted:
-        piles = await dead_letters.piles(store, [name])
+        piles = await dead_letters.ranges(store, [name])
         # An event that the history lacks may be any letter; beside a recorded one, only an older one.
         start_ms = await maintenance.history_start_ms(store) if verdicts else None
         for pile in piles:

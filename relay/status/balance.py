@@ -70,7 +70,7 @@ async def read_balance(store: Store, shards: Sequence[Counters], reports: Sequen
     }
     names = _ordered(store.config.destinations, equations.destinations(state))
     destinations = {name: _destination(state, reports, name) for name in names}
-    doubts = [doubt for n, shard in enumerate(shards) for doubt in await recount.doubts(store, n, shard)]
+    doubts = [doubt for n, shard in enumerate(shards) for doubt in await recount.mismatches(store, n, shard)]
     return Balance(
         remainder=sum(abs(one.remainder) for one in sources.values())
         + sum(abs(one.remainder) for one in destinations.values()),

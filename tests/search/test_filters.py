@@ -14,7 +14,7 @@ from tests.harness.stage import stored
 
 def picks(items, **given):
     """The positions of the items that the filter finds in a pack."""
-    return [n for n, _ in scan.sift(packs.pack_events(stored(items))[0], Filter(**given))]
+    return [n for n, _ in scan.select_events(packs.pack_events(stored(items))[0], Filter(**given))]
 
 
 ITEMS = [

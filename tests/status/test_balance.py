@@ -107,7 +107,7 @@ def test_a_long_stream_is_recounted_in_stretches_while_it_changes(stage, redis_s
             await move.commit()
         entries = await entries_of(store, OUTBOX)
         redis_server.client.xdel(NAMES.of(0, OUTBOX), entries[1500].id)
-        assert [doubt.lane for doubt in await recount.doubts(store, 0, await read_counters(store))] == [
+        assert [doubt.lane for doubt in await recount.mismatches(store, 0, await read_counters(store))] == [
             OUTBOX
         ]
         stretches = 1

@@ -34,7 +34,7 @@ async def trim_one(store):
 
 
 async def recount_all(store):
-    for doubt in await recount.doubts(store, 0, await read_counters(store)):
+    for doubt in await recount.mismatches(store, 0, await read_counters(store)):
         await recount.count_on(store, 0, doubt.lane)
 
 

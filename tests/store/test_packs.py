@@ -71,7 +71,7 @@ def test_a_pack_is_bounded_in_events_and_bytes(sizes, counts):
 def test_receipts_name_exactly_the_events_that_were_settled(refs):
     written = dict(receipts.encode("out", refs, ReceiptStatus.DELIVERED))
     for ref in range(65_499, 65_602):
-        fates = receipts.fates(written.get(receipts.key_name("out", ref), b""), ref)
+        fates = receipts.statuses(written.get(receipts.key_name("out", ref), b""), ref)
         assert fates == [ReceiptStatus.DELIVERED] * (ref in refs)
 
 

@@ -34,7 +34,7 @@ _COMPARISON = re.compile(r"([<>])(=?)\s*(\S+)")
 _NO_PATTERNS = "is compared as text, in which only * is special; for several values, write a list"
 
 
-def doubt_about_choice(path: str, choice: str | Operators | None, vocabularies: Vocabularies) -> str | None:
+def warning_about_choice(path: str, choice: str | Operators | None, vocabularies: Vocabularies) -> str | None:
     """One of the values that a condition on `path` lists. The result is a whole cause, with its cure."""
     words = known_types() if path == "event_type" else vocabularies.get(path)
     if isinstance(choice, Operators):

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
-from relay.config.field_names import MEANING_FIELDS, doubt_about
+from relay.config.field_names import MEANING_FIELDS, warning_about
 from relay.config.lint import LintWarning
 from relay.config.schema import Redact
 from relay.events.shapes import REPEATED
@@ -11,7 +11,7 @@ _COPIES = (*((name, f"details.{name}") for name in REPEATED), ("event_type", "de
 _COVERED_BY_PEOPLE = ("author_name", "ip_address")
 
 
-def doubts_about_redaction(where: str, redact: Redact, written: Collection[str]) -> Iterator[LintWarning]:
+def warnings_about_redaction(where: str, redact: Redact, written: Collection[str]) -> Iterator[LintWarning]:
     """`where` names the `redact` section, and `written` all the settings that stand in the file."""
     lists = {"remove": redact.remove, "mask": redact.mask, "hash": redact.hash}
     paths = {path for named in lists.values() for path in named}
@@ -48,6 +48,6 @@ def describe_copy(named: str, copy: str) -> str:
 def _doubt_about_path(path: str, paths: Collection[str]) -> str | None:
     if path in ("source", *MEANING_FIELDS):
         return "is a field of routes only, and no part of the event; delete it"
-    if f"details.{path}" in paths and not doubt_about(f"details.{path}"):
+    if f"details.{path}" in paths and not warning_about(f"details.{path}"):
         return None  # audit_json.log has the keys of `details` at its top level too.
-    return doubt_about(path)
+    return warning_about(path)

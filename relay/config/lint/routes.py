@@ -4,9 +4,9 @@ import difflib
 from collections.abc import Collection, Iterator, Mapping
 
 from relay.config.errors import did_you_mean
-from relay.config.field_names import MEANING_FIELDS, doubt_about, is_known, misspelling_of
+from relay.config.field_names import MEANING_FIELDS, is_known, misspelling_of, warning_about
 from relay.config.lint import LintWarning
-from relay.config.lint.conditions import Vocabularies, doubt_about_choice
+from relay.config.lint.conditions import Vocabularies, warning_about_choice
 from relay.config.schema import Condition, Config, Route
 from relay.events import Json, JsonObject
 from relay.events.catalog import known_types
@@ -15,7 +15,7 @@ from relay.events.shapes import TEST_FIELD, is_log_line
 _WHEN_EMPTY = {"match": "the route takes every event", "unless": "it leaves nothing out"}
 
 
-def doubts_about_routes(
+def warnings_about_routes(
     config: Config, written: Collection[str], meanings: Vocabularies
 ) -> Iterator[LintWarning]:
     """`written` names the settings that stand in the file. `meanings` has the words for `relay.` fields."""
@@ -45,7 +45,7 @@ def _of_conditions(
             yield f"{where}.{path}", f"'{path}' {cause}"
             continue
         for n, choice in enumerate(condition):
-            if cause := doubt_about_choice(path, choice, vocabularies):
+            if cause := warning_about_choice(path, choice, vocabularies):
                 yield f"{where}.{path}[{n}]", cause
 
 
@@ -63,7 +63,7 @@ def _of_a_field(path: str, condition: Condition) -> str | None:
         return f"is not a field of GitLab's events; {cure}"
     if any(step.isdecimal() for step in path.split(".")):
         return "picks an item of a list, which a route cannot; name the list, and any item may match"
-    return doubt_about(path)
+    return warning_about(path)
 
 
 def _excludes_itself(route: Route) -> bool:
@@ -96,7 +96,7 @@ def _of_a_test_field(key: str, value: Json, *, flat: bool) -> str | None:
     if key.startswith("details.") and is_known(key):
         nested = ": {".join(key.split(".")) + ": …" + "}" * key.count(".")
         return f"is one key here, not a path; write {nested}"
-    return doubt_about(key, any_unknown=False) if key and not flat else None
+    return warning_about(key, any_unknown=False) if key and not flat else None
 
 
 def _inner_paths(path: str, value: Json) -> Iterator[str]:

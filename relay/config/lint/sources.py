@@ -8,7 +8,7 @@ from relay.config.lint import LintWarning
 from relay.config.schema import Source
 
 
-def doubts_about_source(where: str, source: Source) -> Iterator[LintWarning]:
+def warnings_about_source(where: str, source: Source) -> Iterator[LintWarning]:
     if (api := source.api) is None:
         return
     url = urlsplit(api.url)

@@ -26,7 +26,7 @@ _OF_A_SECRET = re.compile(r"(?:token|tokens\[\d+\]|\.key|api_key|password|secret
 _OF_A_CONDITION = re.compile(r"routes\[\d+\]\.(?:match|unless)\.(?!.*\.exists$)")
 
 
-def doubt_about_value(node: ScalarNode, where: str) -> str | None:
+def warning_about_value(node: ScalarNode, where: str) -> str | None:
     """Any value may be a secret, so none is quoted."""
     if _OF_A_CONDITION.match(where):
         if str(node.tag).endswith(":bool") and not node.value.islower():

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from relay import secrets
 from relay.config import DestinationSettings, Secret, Section, SettingError, Text
-from relay.config.field_names import doubt_about
+from relay.config.field_names import warning_about
 from relay.config.schema import ClientTls, FieldPath
 from relay.config.values import Scalar
 from relay.destinations.settings import EventSize, require_extra
@@ -76,7 +76,7 @@ class KafkaSettings(DestinationSettings, kw_only=True, frozen=True):
         found = {}
         if self.sasl and self.sasl.mechanism == "PLAIN" and not self.tls.enabled:
             found["sasl"] = "PLAIN without TLS sends the password in clear; delete 'tls.enabled: false'"
-        if self.key and (doubt := doubt_about(self.key)):
+        if self.key and (doubt := warning_about(self.key)):
             found["key"] = f"'{self.key}' {doubt}"
         return found
 

@@ -17,7 +17,7 @@ from redis.backoff import ConstantBackoff, NoBackoff
 
 from relay.config import schema
 from relay.secrets import scrub
-from relay.store.core.idle_timeout import PATIENCE, SILENCE_SECONDS, CallTimeout, Connections
+from relay.store.core.idle_timeout import CALL_TIMEOUT, SILENCE_SECONDS, CallTimeout, Connections
 
 BLOCK_SECONDS = 2.0
 """The longest blocking read. It stays below the timeout, which is what notices a frozen server."""
@@ -127,7 +127,7 @@ class RedisClient:
         cancels = task.cancelling()
         seconds = _CLUSTER_TIMEOUT_SECONDS if self.clustered else SILENCE_SECONDS
         timeout = asyncio.timeout(seconds)
-        patience = PATIENCE.set(CallTimeout(timeout, seconds, seconds_a_byte))
+        patience = CALL_TIMEOUT.set(CallTimeout(timeout, seconds, seconds_a_byte))
         try:
             async with timeout:
                 return await action(self._client or await self._connect())
@@ -143,7 +143,7 @@ class RedisClient:
         except _FAILURES as error:
             raise StoreError(f"Redis: {scrub(str(error)) or type(error).__name__}") from None
         finally:
-            PATIENCE.reset(patience)
+            CALL_TIMEOUT.reset(patience)
             # The client sends under `wait_for`, which in Python 3.11 can swallow a cancellation.
             if task.cancelling() > cancels:
                 raise asyncio.CancelledError

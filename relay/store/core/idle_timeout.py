@@ -33,7 +33,7 @@ class CallTimeout(NamedTuple):
     """How long the server may be silent over each byte that it was sent."""
 
 
-PATIENCE: ContextVar[CallTimeout | None] = ContextVar("patience", default=None)
+CALL_TIMEOUT: ContextVar[CallTimeout | None] = ContextVar("patience", default=None)
 
 
 class _Watched(AbstractConnection):
@@ -96,7 +96,7 @@ class _Watched(AbstractConnection):
     def _watch(self, sending: int) -> None:
         self._unwatch()
         loop = asyncio.get_running_loop()
-        self._patience, self._silent = PATIENCE.get(), False
+        self._patience, self._silent = CALL_TIMEOUT.get(), False
         self._sending, self._received, self._moved = sending, 0, (0, 0)
         self._started = loop.time()
         self._deadline = self._started + SILENCE_SECONDS

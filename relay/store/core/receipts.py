@@ -120,6 +120,6 @@ def read(data: bytes, refs: Sequence[int]) -> dict[int, list[Receipt]]:
     return found
 
 
-def fates(data: bytes, ref: int) -> list[ReceiptStatus]:
+def statuses(data: bytes, ref: int) -> list[ReceiptStatus]:
     """Everything that one receipt string says about an event, oldest first."""
     return [receipt.fate for receipt in read(data, [ref]).get(ref, [])]

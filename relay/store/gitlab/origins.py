@@ -45,5 +45,7 @@ def note_fetched(move: Transaction, refs: Iterable[int]) -> None:
 
 async def fetched_among(store: Store, refs: Collection[int]) -> set[int]:
     return {
-        ref for ref, receipts in (await receipt_lookup.read_fates(store, _RECEIPTS, refs)).items() if receipts
+        ref
+        for ref, receipts in (await receipt_lookup.read_statuses(store, _RECEIPTS, refs)).items()
+        if receipts
     }

@@ -56,7 +56,7 @@ def _keys(store: Store, shard: int, streams: list[str]) -> list[str]:
     return [store.keys.of(shard, name) for name in (keys.STATE, *streams)]
 
 
-async def doubts(store: Store, shard: int, state: Counters) -> list[CounterMismatch]:
+async def mismatches(store: Store, shard: int, state: Counters) -> list[CounterMismatch]:
     """The lanes that need a recount. `state` is that shard's."""
     configured = [lane(name) for name in store.config.destinations for lane in (keys.outbox, keys.dead)]
     lanes = {keys.INBOX, *state.names(Stat.EVENTS), *configured}

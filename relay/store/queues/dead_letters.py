@@ -43,7 +43,7 @@ class Letter(NamedTuple):
         return self.content.event.ref != _NO_REF
 
 
-async def piles(store: Store, destinations: Iterable[str]) -> list[DeadLetterRange]:
+async def ranges(store: Store, destinations: Iterable[str]) -> list[DeadLetterRange]:
     return [
         DeadLetterRange(name, shard, (await scan.ends(store, shard, keys.dead(name))).added)
         for name in destinations

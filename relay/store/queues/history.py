@@ -28,7 +28,7 @@ class Recorded(NamedTuple):
 def _open(entry: Entry, sieve: EventFilter, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
     if entry.oldest_ms > sieve.until_ms:
         return []
-    found = scan.sift(entry, sieve, floor_ms)
+    found = scan.select_events(entry, sieve, floor_ms)
     verdicts = packs.open_verdicts(entry) if found else []
     return [Recorded(event, verdicts[n]) for n, event in found if event.ref not in known]
 

@@ -39,7 +39,7 @@ async def read_receipts(
     return found
 
 
-async def read_fates(
+async def read_statuses(
     store: Store, destination: str, refs: Collection[int]
 ) -> dict[int, list[list[ReceiptStatus]]]:
     """As `read_receipts`, without the times."""

@@ -71,7 +71,7 @@ async def waiting_with_doubts(
     for shard in store.shards:
         async for entry in scan.entries(store, shard, lane, start):
             with contextlib.suppress(packs.PackError):
-                found = scan.sift(entry, sieve)
+                found = scan.select_events(entry, sieve)
                 known = open_doubts(entry) if found else []
                 for position, event in found:
                     yield event, known[position] if known else None

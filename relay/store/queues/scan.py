@@ -59,7 +59,7 @@ def first_id(since_ms: int) -> str:
     return str(max(since_ms - _CLOCK_SLACK_MS, 0))
 
 
-def sift(entry: Entry, sieve: EventFilter, floor_ms: int = 0) -> list[tuple[int, Event]]:
+def select_events(entry: Entry, sieve: EventFilter, floor_ms: int = 0) -> list[tuple[int, Event]]:
     """The wanted events that are no older than `floor_ms`, with their positions. Raises PackError."""
     plain = packs.decompress(entry.pack)
     if (clue := sieve.clue(plain)) is None:
