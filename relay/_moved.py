@@ -12,7 +12,7 @@ from typing import Any
 MODULES: dict[str, str] = {}
 """Today's path for each old one."""
 NAMES: dict[str, dict[str, str]] = {}
-"""For a module of today, what each of its old names is now: NAME, or MODULE:NAME."""
+"""For a module of today, what each of its old names is now."""
 
 
 def install() -> None:
@@ -49,6 +49,14 @@ class _WithOldNames(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = partial(_old_name, self.name)
         super().exec_module(module)
+        for old, new in NAMES[self.name].items():
+            if "." in old:
+                owner, _, attribute = old.partition(".")
+                setattr(getattr(module, owner), attribute, _alias_of(new))
+
+
+def _alias_of(name: str) -> property:
+    return property(lambda self: getattr(self, name), lambda self, value: setattr(self, name, value))
 
 
 def _old_name(module: str, name: str) -> Any:

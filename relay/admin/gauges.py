@@ -44,7 +44,7 @@ class Gauges(Collector):
         if self.status is not None:
             yield from _of_the_queue(self.status)
             yield from _of_destinations(self.status)
-            yield from _of_the_books(self.status)
+            yield from _of_the_balance(self.status)
 
 
 def _one(name: str, text: str, value: float) -> Metric:
@@ -109,7 +109,7 @@ def _of_destinations(status: Status) -> Iterator[Metric]:
     yield from (held, moved)
 
 
-def _of_the_books(status: Status) -> Iterator[Metric]:
+def _of_the_balance(status: Status) -> Iterator[Metric]:
     balance = status.balance
     yield _one("balance_remainder", "Events that the balance cannot account for.", balance.remainder)
     yield _one("recounting_streams", "Streams that do not hold what was counted.", len(balance.recounting))

@@ -48,8 +48,8 @@ class AdminServer:
         self._store, self._spool, self._intake, self._ingress = store, spool, intake, ingress
         self._settings = store.config.admin
         self._sampler = Sampler(store)
-        self._crew = Supervisor()
-        self._gate = Acceptor("admin", descriptors.for_admin)
+        self._tasks = Supervisor()
+        self._acceptor = Acceptor("admin", descriptors.for_admin)
         self._throttle = Throttle()
         self._under_way: dict[int, tuple[web.Request, str | None]] = {}
         # The console's files hold no data. Its page asks for the token, and sends it with each API call.
@@ -77,16 +77,16 @@ class AdminServer:
     async def serve(self, sockets: list[socket.socket]) -> None:
         await self._runner.setup()
         assert self._runner.server is not None
-        self._gate.open(sockets, self._runner.server)
+        self._acceptor.open(sockets, self._runner.server)
         if sockets:
-            self._crew.start("admin connections", partial(self._gate.sweep, self._crew.stop))
-            self._crew.start("status sampler", partial(self._sampler.run, self._crew.stop))
+            self._tasks.start("admin connections", partial(self._acceptor.sweep, self._tasks.stop))
+            self._tasks.start("status sampler", partial(self._sampler.run, self._tasks.stop))
 
     async def close(self) -> None:
-        self._gate.close()
+        self._acceptor.close()
         await self._runner.cleanup()
         self._sampler.wake()
-        await self._crew.close(0.2)
+        await self._tasks.close(0.2)
 
     def _access(self, request: web.Request) -> str | None:
         """What the request's token allows, if it has one of ours."""

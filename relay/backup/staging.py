@@ -175,8 +175,8 @@ class _Stage:
             return
         self._counts[shard].add({stat.of(name): record.count})
         is_dead = record.lane == keys.dead(name)
-        fate = ReceiptStatus.DEAD if is_dead else ReceiptStatus.WAITING
-        for key, data in receipts.encode(name, packs.refs_in([record.entry], dead=is_dead), fate, now_ms()):
+        status = ReceiptStatus.DEAD if is_dead else ReceiptStatus.WAITING
+        for key, data in receipts.encode(name, packs.refs_in([record.entry], dead=is_dead), status, now_ms()):
             self._add_value(Value(shard, key, "string", [(data, b"")]))
 
     def _add_value(self, value: Value) -> None:

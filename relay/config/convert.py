@@ -36,13 +36,13 @@ class Converter:
     def convert(self, node: Node, kind: Any, where: str) -> Any:
         self.places.setdefault(where, self.document.place(node))
         self.origins[where] = self.document.origin(node)
-        doubt = warning_about_value(node, where) if isinstance(node, ScalarNode) else None
-        if doubt and not where.startswith("tests"):
-            self.doubts.setdefault(node, _about(where, doubt))
+        warning = warning_about_value(node, where) if isinstance(node, ScalarNode) else None
+        if warning and not where.startswith("tests"):
+            self.doubts.setdefault(node, _about(where, warning))
         try:
             return self._convert(node, kind, where)
         except ValueError as error:
-            cause = f"{error}. The value {doubt}" if doubt else str(error)
+            cause = f"{error}. The value {warning}" if warning else str(error)
             raise self.document.error(node, _about(where, cause)) from None
 
     def entries(self, node: Node, where: str) -> dict[str, tuple[Node, Node]]:

@@ -135,7 +135,7 @@ class _Loader:
     def _warnings(self, config: Config, meanings: Vocabularies) -> tuple[str, ...]:
         document, places = self._document, self._converter.places
         found = [(document.place(node), cause) for node, cause in self._converter.doubts.items()]
-        for where, cause in self._doubts(config, meanings):
+        for where, cause in self._lint(config, meanings):
             while (
                 where and where not in places
             ):  # A destination may warn of a setting that was left at its default.
@@ -148,7 +148,7 @@ class _Loader:
         heeded = [(place, cause) for place, cause in found if place.line not in document.ignored_lines]
         return tuple(dict.fromkeys(f"{place}: {scrub(cause)}" for place, cause in heeded))
 
-    def _doubts(self, config: Config, meanings: Vocabularies) -> Iterator[LintWarning]:
+    def _lint(self, config: Config, meanings: Vocabularies) -> Iterator[LintWarning]:
         written = self._converter.places
         if "tls" in written and config.tls is None and Needs.INGRESS in self._needs:
             yield (

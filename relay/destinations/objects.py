@@ -63,11 +63,11 @@ class Sealing:
         self._name, self._settings, self._storage = name, settings, storage
         self._keys = settings.load_keys() if settings else []
         self._sealer: Sealer | None = None
-        self._crew = Supervisor()
+        self._tasks = Supervisor()
 
     def start(self, store: Store) -> None:
         if self._settings is None:
-            self._crew.start(f"{self._name} without a seal", partial(self._withdraw, store))
+            self._tasks.start(f"{self._name} without a seal", partial(self._withdraw, store))
             return
         from relay.seal.sealer import Sealer
 
@@ -107,7 +107,7 @@ class Sealing:
             self._sealer.retire()
 
     async def close(self) -> None:
-        await self._crew.close(0)
+        await self._tasks.close(0)
         if sealer := self._sealer:
             self._sealer = None
             await sealer.close()
@@ -117,5 +117,5 @@ class Sealing:
         while True:
             with contextlib.suppress(StoreError):
                 return await seals.withdraw(store, self._name)
-            if await wait_or_timeout(self._crew.stop, _RETRY_SECONDS):
+            if await wait_or_timeout(self._tasks.stop, _RETRY_SECONDS):
                 return None

@@ -151,7 +151,7 @@ class EmbeddedServer:
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = _claim(data_dir)
         self._room = DiskBudget(data_dir, self._folder / aof.FOLDER)
-        self._keeper, self._repair = DiskGuard(self._folder, self._room), Repair(self._folder, self._room)
+        self._disk_guard, self._repair = DiskGuard(self._folder, self._room), Repair(self._folder, self._room)
         self._link: RedisClient | None = None
         self._private = self._loaded = self._serving = False
         self._said_from = 0
@@ -174,7 +174,7 @@ class EmbeddedServer:
 
     async def watch(self, stop: asyncio.Event) -> None:
         """Restart the server whenever it dies, and keep it within its disk."""
-        while not await wait_or_timeout(stop, self._keeper.interval if self._serving else 0.1):
+        while not await wait_or_timeout(stop, self._disk_guard.interval if self._serving else 0.1):
             await self._step()
 
     async def close(self) -> None:
@@ -199,7 +199,7 @@ class EmbeddedServer:
         """Do what is due next: bury a server, start one, let it serve, or tend it."""
         try:
             self._restore_folder()
-            await self._keeper.survey()
+            await self._disk_guard.survey()
             if self._process is not None and self._process.poll() is not None:
                 await self._bury(self._process.returncode)
             if self._process is None:
@@ -219,7 +219,7 @@ class EmbeddedServer:
         if not (self._folder / _SOCKET).exists():
             process.terminate()  # Only a new server makes a new socket.
         else:
-            await self._keeper.tend(link, settled=time.monotonic() > self._settled_at)
+            await self._disk_guard.tend(link, settled=time.monotonic() > self._settled_at)
             if down_reason.is_reported():
                 await asyncio.to_thread(down_reason.clear, self._folder)
 
@@ -228,7 +228,7 @@ class EmbeddedServer:
         if not self._serving or await asyncio.to_thread(aof.is_whole, self._folder / aof.FOLDER):
             return False
         self._restore_folder()
-        await self._keeper.write_anew(link)
+        await self._disk_guard.write_anew(link)
         return True
 
     def _restore_folder(self) -> None:
@@ -259,7 +259,7 @@ class EmbeddedServer:
         lock = await self._evict_leftover()
         try:
             await asyncio.to_thread(self._repair.prepare)
-            self._private = await asyncio.to_thread(self._keeper.is_tight)
+            self._private = await asyncio.to_thread(self._disk_guard.is_tight)
             await self._connect(_PRIVATE_SOCKET if self._private else _SOCKET)
             self._spawn(lock)
         except DamageError as damage:
@@ -272,13 +272,13 @@ class EmbeddedServer:
         await link.ask("", "PING")
         self._loaded = True
         if self._private:
-            if not await self._keeper.make_room(link):
-                await asyncio.to_thread(lambda: down_reason.report(self._folder, *self._keeper.full()))
+            if not await self._disk_guard.make_room(link):
+                await asyncio.to_thread(lambda: down_reason.report(self._folder, *self._disk_guard.full()))
                 return
             (self._folder / _PRIVATE_SOCKET).replace(self._folder / _SOCKET)
             await self._connect(_SOCKET)
         else:
-            await self._keeper.tend(link, settled=False)  # The budget must know the limit from the start.
+            await self._disk_guard.tend(link, settled=False)  # The budget must know the limit from the start.
         self._serving = True
         await asyncio.to_thread(down_reason.clear, self._folder)
 
@@ -290,8 +290,8 @@ class EmbeddedServer:
     async def _report_failure(self, cause: str) -> None:
         def report() -> None:
             with contextlib.suppress(OSError):
-                if os.strerror(errno.ENOSPC) in cause or self._keeper.is_full():
-                    return down_reason.report(self._folder, *self._keeper.full())
+                if os.strerror(errno.ENOSPC) in cause or self._disk_guard.is_full():
+                    return down_reason.report(self._folder, *self._disk_guard.full())
             text = f"The embedded server does not stay up: {cause[:500].rstrip('.')}."
             advice = f"Mend the cause; {self._folder / 'server.log'} may say more. The relay keeps trying."
             return down_reason.report(self._folder, f"{text} New events wait in the spool.", advice)
@@ -306,7 +306,7 @@ class EmbeddedServer:
             socket = _PRIVATE_SOCKET if self._private else _SOCKET
             self._process = launch(self._binary, self._folder, socket, lock, output)
         self._spawned, self._loaded = time.monotonic(), False
-        self._keeper.restarted()
+        self._disk_guard.restarted()
 
     async def _evict_leftover(self) -> int:
         """End the server of a relay that was killed. All that it confirmed is on disk already."""

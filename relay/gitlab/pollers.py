@@ -23,8 +23,8 @@ class Pollers:
         self._store, self._process = store, process
         self._wanted: dict[str, tuple[Source, GitlabApi]] = {}
         self._changed = asyncio.Event()
-        self._crew = Supervisor()
-        self._crew.start("pollers", self._run)
+        self._tasks = Supervisor()
+        self._tasks.start("pollers", self._run)
 
     def configure(self, config: Config) -> SavedEventFilter | None:
         """Start anew, since a token or a CA may have been mended. Returns what the router needs."""
@@ -35,22 +35,22 @@ class Pollers:
 
     async def close(self) -> None:
         self._changed.set()
-        await self._crew.close(2 * _CLOSE_SECONDS)
+        await self._tasks.close(2 * _CLOSE_SECONDS)
 
     async def _run(self) -> None:
         reports: dict[str, CheckReporter] = {}
-        while not self._crew.stop.is_set():
+        while not self._tasks.stop.is_set():
             self._changed.clear()
-            crew, wanted = Supervisor(), self._wanted
+            tasks, wanted = Supervisor(), self._wanted
             for name in reports.keys() - wanted.keys():
                 reports.pop(name).withdraw()
             for name, (source, api) in wanted.items():
                 report = reports.setdefault(name, CheckReporter(self._store, name))
-                crew.start(f"poller {name}", partial(self._poll, name, source, api, report, crew.stop))
+                tasks.start(f"poller {name}", partial(self._poll, name, source, api, report, tasks.stop))
             try:
                 await self._changed.wait()
             finally:
-                await crew.close(_CLOSE_SECONDS)
+                await tasks.close(_CLOSE_SECONDS)
 
     async def _poll(
         self, name: str, source: Source, api: GitlabApi, report: CheckReporter, stop: asyncio.Event

@@ -29,10 +29,10 @@ class Acceptor:
     def __init__(self, port: str, most: Callable[[], int]) -> None:
         """`port` is a metric label. `most` gives the cap, and is asked again every second."""
         self._port, self._most = port, most
-        self.patience = 10.0
+        self.read_timeout = 10.0
         """The seconds that a connection has for its handshake and first headers."""
         self.tls: ssl.SSLContext | None = None
-        self.crowd = ConnectionTable(most(), self._resume)
+        self.connections = ConnectionTable(most(), self._resume)
         self._loop = asyncio.get_running_loop()
         self._sockets: list[socket.socket] = []
         self._handlers: Callable[[], asyncio.Protocol] = asyncio.Protocol
@@ -61,21 +61,21 @@ class Acceptor:
 
     async def sweep(self, stop: asyncio.Event) -> None:
         """Close connections that send no request, and those above a cap that was lowered."""
-        while not await wait_or_timeout(stop, min(self.patience / 4, 1)):
+        while not await wait_or_timeout(stop, min(self.read_timeout / 4, 1)):
             now = time.monotonic()
-            for connection in self.crowd.unheard():
-                late = now - connection.since - self.patience
-                if late > self.patience or (late > 0 and connection.is_quiet(now)):
+            for connection in self.connections.unheard():
+                late = now - connection.since - self.read_timeout
+                if late > self.read_timeout or (late > 0 and connection.is_quiet(now)):
                     connection.drop()
-            self.crowd.most = self._most()
-            while len(self.crowd) > self.crowd.most and self._shed():
+            self.connections.most = self._most()
+            while len(self.connections) > self.connections.most and self._shed():
                 pass
 
     def _accept(self, listening: socket.socket) -> bool:
         """Return whether the kernel's queue is empty."""
-        crowd = self.crowd
+        connections = self.connections
         for _ in range(ACCEPTS_A_TURN):
-            if len(crowd) >= crowd.most:
+            if len(connections) >= connections.most:
                 if not _has_a_queue(listening):
                     return True
                 if not self._shed():
@@ -91,7 +91,7 @@ class Acceptor:
                     self._shed()
                     self._pause()
                 return False
-            connection = Connection(crowd, accepted, self._handlers(), address[0])
+            connection = Connection(connections, accepted, self._handlers(), address[0])
             self._joining.add(task := self._loop.create_task(self._join(connection, accepted)))
             task.add_done_callback(self._joining.discard)
         return False
@@ -102,18 +102,18 @@ class Acceptor:
                 lambda: connection,
                 accepted,
                 ssl=self.tls,
-                ssl_handshake_timeout=self.patience if self.tls else None,
+                ssl_handshake_timeout=self.read_timeout if self.tls else None,
                 ssl_shutdown_timeout=_GOODBYE_SECONDS if self.tls else None,
             )
         except OSError:
             pass  # The handshake failed, which any stranger can cause.
         finally:
             if connection.transport is None:
-                self.crowd.forget(connection)
+                self.connections.forget(connection)
                 self._resume()
 
     def _shed(self) -> bool:
-        if peer := self.crowd.shed():
+        if peer := self.connections.shed():
             metrics.CONNECTIONS_SHED.labels(self._port, peer).inc()
             self._report("shed", "idle or stalled ones were closed")
         return peer is not None
@@ -138,7 +138,7 @@ class Acceptor:
 
     def _report(self, key: str, effect: str) -> None:
         if times := self._throttle.due(key):
-            most = self.crowd.most
+            most = self.connections.most
             log.warning("connections_limited", port=self._port, most=most, effect=effect, times=times)
             text = f"The {self._port} port had no room for more connections ({most:,} at most): {effect}."
             advice = "Find who holds them open, or raise the limit on open files (ulimit -n, LimitNOFILE)."

@@ -29,7 +29,7 @@ class Connection(asyncio.Protocol):
 
     __slots__ = (
         "_bytes",
-        "_crowd",
+        "_connections",
         "_handler",
         "_socket",
         "answered",
@@ -48,7 +48,7 @@ class Connection(asyncio.Protocol):
         peer: str | None = None,
     ) -> None:
         self.peer = peer
-        self._crowd, self._socket, self._handler = crowd, accepted, handler
+        self._connections, self._socket, self._handler = crowd, accepted, handler
         self._bytes = 0
         self.transport: asyncio.Transport | None = None
         self.answered = self.working = False
@@ -60,9 +60,9 @@ class Connection(asyncio.Protocol):
 
     def authenticate(self) -> None:
         self.since = self.heard
-        self._crowd.forget(self)
+        self._connections.forget(self)
         if self.transport is not None:
-            self._crowd.authenticated[self] = None
+            self._connections.authenticated[self] = None
 
     def answer(self) -> None:
         self.answered = True
@@ -80,7 +80,7 @@ class Connection(asyncio.Protocol):
 
     def drop(self) -> None:
         """Free the descriptor within two turns of the loop, whatever the peer does."""
-        self._crowd.forget(self)
+        self._connections.forget(self)
         # During a handshake, and while TLS says goodbye, only the socket is within reach.
         with contextlib.suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
@@ -93,8 +93,8 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.transport = None
-        self._crowd.forget(self)
-        self._crowd.vacated()
+        self._connections.forget(self)
+        self._connections.vacated()
         # The handler may refer to this. A cycle would keep its bytes and TLS buffers until a collection.
         handler, self._handler = self._handler, _NO_HANDLER
         handler.connection_lost(exc)
@@ -102,7 +102,7 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self.heard = monotonic()
         self._bytes += len(data)
-        if self._bytes >= PROGRESS_BYTES and self in self._crowd.authenticated:
+        if self._bytes >= PROGRESS_BYTES and self in self._connections.authenticated:
             self._bytes, self.since = 0, self.heard
         self._handler.data_received(data)
 
@@ -114,7 +114,7 @@ class Connection(asyncio.Protocol):
 
 
 def connection_of(request: web.BaseRequest) -> Connection | None:
-    """None if the peer has gone, or did not come through a gate."""
+    """None if the peer has gone, or did not come through an acceptor."""
     transport = request.transport
     protocol = transport.get_protocol() if transport else None
     return protocol if isinstance(protocol, Connection) else None

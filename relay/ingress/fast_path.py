@@ -1,4 +1,4 @@
-"""The short way: an ordinary request goes from its bytes to the group commit, with no task or request object.
+"""The fast path: an ordinary request goes from its bytes to the group commit, with no task or request object.
 
 Ordinary is a small, whole `POST /logs` with a good token and a plain body, while there is plenty of room.
 At anything else, aiohttp gets the connection for good, with all bytes that have not been answered.
@@ -23,13 +23,13 @@ _MOST_PIECES = 256
 class FastPath(asyncio.Protocol):
     __slots__ = (
         "_blocked",
+        "_checks",
         "_committing",
         "_connection",
-        "_desk",
         "_head",
         "_idle_timer",
         "_long_way",
-        "_make_long_way",
+        "_make_handler",
         "_pieces",
         "_size",
         "_source",
@@ -38,7 +38,7 @@ class FastPath(asyncio.Protocol):
     )
 
     def __init__(self, desk: RequestChecks, long_way: Callable[[], asyncio.Protocol]) -> None:
-        self._desk, self._make_long_way = desk, long_way
+        self._checks, self._make_handler = desk, long_way
         self._long_way: asyncio.Protocol | None = None
         self._pieces: list[bytes] = []
         """The unanswered bytes, cut as they came: aiohttp refuses a whole piece if its end is malformed."""
@@ -81,7 +81,7 @@ class FastPath(asyncio.Protocol):
             return
         self._stop_timers()
         if self._head and not self._committing:
-            self._desk.count(broken_off(), self._connection.peer)
+            self._checks.count(broken_off(), self._connection.peer)
             self._let_go(self._head)
 
     def _advance(self) -> None:
@@ -95,36 +95,36 @@ class FastPath(asyncio.Protocol):
         self._stop_waiting()
         self._pieces, self._size = [], 0
         self._committing = self._connection.working = True
-        return self._desk.committer.join(received(self._source, head.header_type, data), self._answer)
+        return self._checks.committer.join(received(self._source, head.header_type, data), self._answer)
 
     def _begin(self) -> RequestHead | None:
-        desk = self._desk
+        checks = self._checks
         head = None if self._blocked else fast_path_parser.read_ordinary(self._pieces[0])
-        source = desk.tokens.source_of(head.token) if head else None
-        if head is None or source is None or not desk.bodies.reserve_if_plenty(head.body_bytes):
+        source = checks.tokens.source_of(head.token) if head else None
+        if head is None or source is None or not checks.bodies.reserve_if_plenty(head.body_bytes):
             return None
         self._head, self._source = head, source
-        desk.handling += 1
+        checks.handling += 1
         self._connection.authenticate()
         return head
 
     def _let_go(self, head: RequestHead) -> None:
         self._head = None
-        self._desk.handling -= 1
-        self._desk.bodies.release_bytes(head.body_bytes)
+        self._checks.handling -= 1
+        self._checks.bodies.release_bytes(head.body_bytes)
 
     def _answer(self, failure: str | None) -> None:
-        head, desk, transport = self._head, self._desk, self._transport
+        head, checks, transport = self._head, self._checks, self._transport
         assert head is not None
         self._let_go(head)
         self._committing = False
         self._connection.answer()
         if failure is None:
-            close = not head.keep_alive or desk.closes
+            close = not head.keep_alive or checks.closes
             reply = replies.accepted_bytes(close=close)
         else:
-            close = not head.keep_alive or desk.draining
-            desk.count(refusal := no_room(failure), self._connection.peer)
+            close = not head.keep_alive or checks.draining
+            checks.count(refusal := no_room(failure), self._connection.peer)
             reply = replies.refused_bytes(refusal, close=close)
         if self._connection.transport is None or transport.is_closing():
             return
@@ -140,15 +140,15 @@ class FastPath(asyncio.Protocol):
 
     def _wait(self) -> None:
         # A stop waits for the uploads that aiohttp has.
-        if self._desk.draining or len(self._pieces) > _MOST_PIECES:
+        if self._checks.draining or len(self._pieces) > _MOST_PIECES:
             self._hand_over()
         elif self._wait_timer is None:
             self._wait_timer = asyncio.get_running_loop().call_later(WAIT_SECONDS, self._hand_over)
-            self._desk.awaited += 1
+            self._checks.awaited += 1
 
     def _close_if_idle(self) -> None:
         """One timer serves many requests: when it finds that there was another, it is set again."""
-        left = self._desk.idle_seconds
+        left = self._checks.idle_seconds
         if self._head is None:
             left -= monotonic() - self._connection.since
         if left > 0:
@@ -160,7 +160,7 @@ class FastPath(asyncio.Protocol):
         if self._wait_timer:
             self._wait_timer.cancel()
             self._wait_timer = None
-            self._desk.awaited -= 1
+            self._checks.awaited -= 1
 
     def _stop_timers(self) -> None:
         self._stop_waiting()
@@ -175,7 +175,7 @@ class FastPath(asyncio.Protocol):
         if self._head:
             self._let_go(self._head)
         pieces, self._pieces = self._pieces, []
-        self._long_way = self._make_long_way()
+        self._long_way = self._make_handler()
         self._long_way.connection_made(self._transport)
         if self._blocked:
             self._long_way.pause_writing()

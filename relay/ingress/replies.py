@@ -1,4 +1,4 @@
-"""What the ingress answers: as a response for aiohttp, and as bytes for the short way."""
+"""What the ingress answers: as a response for aiohttp, and as bytes for the fast path."""
 
 import time
 from email.utils import formatdate

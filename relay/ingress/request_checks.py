@@ -31,15 +31,15 @@ class RequestChecks:
         self.handling = 0
         """Requests that have begun and are not answered."""
         self.awaited = 0
-        """Bodies that the short way is waiting for."""
+        """Bodies that the fast path is waiting for."""
         self.refused: Counter[str] = Counter()
-        self._crowd = crowd
+        self._connections = crowd
         self._throttle = Throttle()
 
     @property
     def closes(self) -> bool:
         """Whether a 202 ends its connection. Unlike an idle timeout, that cannot cross a proxy's request."""
-        return self.draining or self._crowd.hogged
+        return self.draining or self._connections.hogged
 
     def count(self, refusal: RefusalError, peer: str | None) -> None:
         """GitLab does not read the reply, so the log and the counters are the only sign of a lost event."""

@@ -40,8 +40,8 @@ class DeadLetters:
         chosen = {name: one for name, one in known.items() if one.dead and destination in (None, name)}
         removed = frozenset(name for name, one in chosen.items() if one.state == "removed")
         total = sum(one.dead for one in chosen.values())
-        piles = await dead_letters.ranges(store, chosen)
-        return cls(destination, piles, wanted, (reason or "").lower(), total, removed)
+        spans = await dead_letters.ranges(store, chosen)
+        return cls(destination, spans, wanted, (reason or "").lower(), total, removed)
 
     @classmethod
     async def choose_to_change(
@@ -66,14 +66,14 @@ class DeadLetters:
         return self.destination
 
     async def count(self, store: Store) -> int:
-        return sum([len(letters) for pile in self.piles async for letters in self._read(store, pile)])
+        return sum([len(letters) for span in self.piles async for letters in self._read(store, span)])
 
     async def newest(self, store: Store, limit: int) -> tuple[list[LetterView], bool]:
         """Newest first, and whether there are more."""
         best: list[Letter] = []
-        for pile in self.piles:
+        for span in self.piles:
             found: list[Letter] = []
-            async for letters in self._read(store, pile, backwards=True):
+            async for letters in self._read(store, span, backwards=True):
                 found += letters
                 if len(found) > limit:
                     break
@@ -82,45 +82,45 @@ class DeadLetters:
 
     async def everything(self, store: Store) -> AsyncIterator[list[LetterView]]:
         """Oldest first within each destination and shard, in bounded memory."""
-        for pile in self.piles:
-            async for letters in self._read(store, pile):
+        for span in self.piles:
+            async for letters in self._read(store, span):
                 yield [LetterView.of(letter) for letter in letters]
 
     async def redrive(self, store: Store, progress: Progress) -> None:
         """Each step is atomic, so an interrupted redrive leaves every event either dead or queued."""
-        names = {pile.destination for pile in self.piles}
+        names = {span.destination for span in self.piles}
         for name in sorted(self.removed):
             cause = f"{name} is not configured, so its dead letters stay: configure it again, or export them"
             if names == self.removed:
                 raise ConflictError(cause)
             progress.warnings.append(cause)
-        feeders = {name: ReplayThrottle(store, name, progress) for name in names - self.removed}
+        throttles = {name: ReplayThrottle(store, name, progress) for name in names - self.removed}
         unreadable = 0
-        for pile in (pile for pile in self.piles if pile.destination in feeders):
-            async for letters in self._read(store, pile):
+        for span in (span for span in self.piles if span.destination in throttles):
+            async for letters in self._read(store, span):
                 readable = [letter for letter in letters if letter.readable]
                 unreadable += len(letters) - len(readable)
-                if await steps.dead_letters_full(store, pile.shard, pile.destination):
+                if await steps.dead_letters_full(store, span.shard, span.destination):
                     # The workers take nothing until there is room here, so waiting for them would never end.
                     progress.events += await dead_letters.redrive(store, readable, None)
                 else:
-                    await feeders[pile.destination].feed(pile.shard, readable, partial(_requeue, store))
+                    await throttles[span.destination].feed(span.shard, readable, partial(_requeue, store))
                 progress.fraction = progress.events / self.total
         if unreadable:
             progress.warnings.append(f"{wording.count(unreadable, 'dead letter')} could not be read")
         progress.fraction = 1.0
 
     async def purge(self, store: Store, progress: Progress) -> None:
-        for pile in self.piles:
-            async for letters in self._read(store, pile):
+        for span in self.piles:
+            async for letters in self._read(store, span):
                 progress.events += await dead_letters.purge(store, letters)
                 progress.fraction = progress.events / self.total
         progress.fraction = 1.0
 
     async def _read(
-        self, store: Store, pile: DeadLetterRange, *, backwards: bool = False
+        self, store: Store, span: DeadLetterRange, *, backwards: bool = False
     ) -> AsyncIterator[list[Letter]]:
-        async for letters in dead_letters.read(store, pile, self.wanted, backwards=backwards):
+        async for letters in dead_letters.read(store, span, self.wanted, backwards=backwards):
             if self.reason:
                 letters = [one for one in letters if self.reason in _why(one)]
             if letters:

@@ -71,7 +71,7 @@ class Operator:
         Work that ends without an error but has failed in part sets the action's `cause`.
         A process that is killed leaves its action unfinished, with the count of a second earlier.
         """
-        action_id, crew = secrets.token_hex(8), Supervisor()
+        action_id, tasks = secrets.token_hex(8), Supervisor()
         action = Action(at=rfc3339(now_ms()), by=well_formed(self.who), action=name, detail=detail)
         action.destination = destination
 
@@ -80,7 +80,7 @@ class Operator:
             await actions.put(self.store, action_id, action)
 
         async def keep_current() -> None:
-            while not await wait_or_timeout(crew.stop, _UPDATE_SECONDS):
+            while not await wait_or_timeout(tasks.stop, _UPDATE_SECONDS):
                 if events() != action.events:
                     with contextlib.suppress(StoreError):
                         await write()
@@ -88,13 +88,13 @@ class Operator:
         async def conclude(seconds: float | None) -> None:
             with contextlib.suppress(StoreError, TimeoutError):
                 async with asyncio.timeout(seconds):
-                    await crew.close(_LAST_WRITE_SECONDS / 2)
+                    await tasks.close(_LAST_WRITE_SECONDS / 2)
                     await write()
 
         patience: float | None = _LAST_WRITE_SECONDS
         try:
             await write()  # If this is broken off, Redis may have the record all the same.
-            crew.start("record of an action", keep_current)
+            tasks.start("record of an action", keep_current)
             yield action
             patience = None
         except BaseException as error:

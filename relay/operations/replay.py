@@ -51,7 +51,7 @@ class Replay:
         takes_all = ignore_routes or any(not (route.match or route.unless) for route in routes)
         self._rules = None if takes_all else Rules(routes)
         self._fields = field_reader(path for route in routes for path in (*route.match, *route.unless))
-        self._feeder = None if dry_run else ReplayThrottle(store, to, progress)
+        self._throttle = None if dry_run else ReplayThrottle(store, to, progress)
         self._gathered: list[Event] = []
         self._shard = self._size = 0
         self._renamed: dict[str, str] = {}
@@ -94,7 +94,7 @@ class Replay:
             progress.fraction = scan.fraction
         await self._finish()
         progress.warnings += [gap for gap in await gaps(store, scan, 0) if gap not in progress.warnings]
-        if self._feeder and wanted.by_time_only and not scan.unreadable:
+        if self._throttle and wanted.by_time_only and not scan.unreadable:
             if scan.outrun:
                 whole_ms = await maintenance.history_whole_since_ms(store)
             since_ms = max(wanted.since_ms, whole_ms)  # What began earlier is not mended, and stays open.
@@ -124,7 +124,7 @@ class Replay:
 
         await refuse_slips(self._wanted, self._store.config.sources, finds)
         archive.rewind()
-        if self._feeder:
+        if self._throttle:
             await maintenance.refresh_budget(self._store)
         async for events in archive.read(self._wanted.since_ms, self._wanted.until_ms):
             if archive.sealed and _UNCHECKED not in self._progress.warnings:
@@ -158,8 +158,8 @@ class Replay:
 
     async def _flush(self) -> None:
         events, self._gathered, self._size = self._gathered, [], 0
-        if self._feeder:
-            await self._feeder.feed(self._shard, events, partial(self._queue, self._shard))
+        if self._throttle:
+            await self._throttle.feed(self._shard, events, partial(self._queue, self._shard))
         else:
             self._progress.events += len(events)
 

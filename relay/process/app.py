@@ -90,7 +90,7 @@ class App:
         )
         self._stop = asyncio.Event()
         self._services, self._drainer, self._ports = Supervisor(), Supervisor(), Supervisor()
-        self._upkeep = Maintenance(self._store)
+        self._maintenance = Maintenance(self._store)
         self._deadline = 0.0
 
     async def run(self, ready: Ready) -> None:
@@ -141,7 +141,7 @@ class App:
     async def _open_ports(self) -> None:
         """From here on events are accepted, into the spool until Redis answers."""
         if not self._server:
-            await self._upkeep.prepare()
+            await self._maintenance.prepare()
         self._drainer.start("spool adoption", partial(self._intake.adopt, self._drainer.stop))
         if self._ingress:
             await self._ingress.serve(self._sockets)
@@ -161,7 +161,7 @@ class App:
             while not await wait_or_timeout(tried, 0.1) and not self._stop.is_set():
                 pass
             if not self._stop.is_set():
-                await self._upkeep.prepare()
+                await self._maintenance.prepare()
 
     async def _keep_server(self, server: embedded.EmbeddedServer, tried: asyncio.Event) -> None:
         """A server that cannot start is no reason to turn GitLab away."""
@@ -173,7 +173,7 @@ class App:
 
     def _start_work(self) -> None:
         start = self._services.start
-        start("upkeep", partial(self._upkeep.run, self._services.stop))
+        start("upkeep", partial(self._maintenance.run, self._services.stop))
         start("heartbeat", partial(self._heartbeat.run, self._services.stop))
         start("reload", partial(self._reloader.run, self._stop))
         self._drainer.start("spool drain", partial(self._intake.drain, self._drainer.stop))
@@ -181,7 +181,7 @@ class App:
             start("restores", partial(restore_cleanup.keep_settling, self._store, self._services.stop))
         if self._router:
             self._follow_gitlab(self._config)
-            self._router.shift.start()
+            self._router.consumers.start()
             self._engines.configure(self._config)
 
     def _follow_gitlab(self, config: Config) -> None:
@@ -225,7 +225,9 @@ class App:
         if self._pollers:
             await self._pollers.close()
         if self._router:
-            await asyncio.gather(self._router.shift.close(self._left()), self._engines.close(self._left()))
+            await asyncio.gather(
+                self._router.consumers.close(self._left()), self._engines.close(self._left())
+            )
         await self._drainer.close(min(self._left(), 2))
         # This disk may never be mounted again, unless it holds the embedded server's data too.
         if not self._server:

@@ -43,16 +43,16 @@ class Heartbeat:
     def __post_init__(self) -> None:
         self._started_ms = now_ms()
         config = self.store.config
-        self._witness = WriteStamps(config.data_dir / "witness" / self.spool.folder.name, config.redis)
-        self.store.witness = self._witness
-        self._auditor = Reconciler(self.store)
+        self._stamps = WriteStamps(config.data_dir / "witness" / self.spool.folder.name, config.redis)
+        self.store.stamps = self._stamps
+        self._reconciler = Reconciler(self.store)
 
     async def run(self, stop: asyncio.Event) -> None:
         checks = Supervisor()
-        checks.start("witness", partial(self._witness.keep_saved, stop))
-        checks.start("continuity", partial(data_loss.keep_checking, self.store, self._witness, stop))
+        checks.start("witness", partial(self._stamps.keep_saved, stop))
+        checks.start("continuity", partial(data_loss.keep_checking, self.store, self._stamps, stop))
         if "worker" in self.roles:
-            checks.start("auditor", partial(self._auditor.run, stop))
+            checks.start("auditor", partial(self._reconciler.run, stop))
         try:
             await self._beat(stop)
         finally:
@@ -63,7 +63,7 @@ class Heartbeat:
         published, due = None, 0.0
         while True:
             report = self._report()
-            news = self.refused or self.spool.predecessors or self._auditor.routes_differ
+            news = self.refused or self.spool.predecessors or self._reconciler.routes_differ
             if report != published or news or time.monotonic() > due:
                 with contextlib.suppress(StoreError):
                     await self._publish(report)
@@ -72,7 +72,7 @@ class Heartbeat:
                 return
 
     async def sign_off(self) -> None:
-        await self._witness.save()
+        await self._stamps.save()
         with contextlib.suppress(StoreError, TimeoutError):
             async with asyncio.timeout(1):
                 await self._publish(replace(self._report(), stopped=True))

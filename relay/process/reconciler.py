@@ -1,4 +1,4 @@
-"""What every worker does to keep the books true. Each step is safe when several workers take it at once."""
+"""What every worker does to keep the counters true. Each step is safe when several take it at once."""
 
 import asyncio
 import time
@@ -70,11 +70,11 @@ class Reconciler:
         self._last = sample
         for shard, state in enumerate(shards):
             await equations.carry(store, shard, state)
-            for doubt in await recount.mismatches(store, shard, state):
+            for mismatch in await recount.mismatches(store, shard, state):
                 # A foreign step sends a recount back to its start, so a long one waits until they end.
-                if not (disturbed and doubt.entries >= recount.STRETCH_ENTRIES):
+                if not (disturbed and mismatch.entries >= recount.STRETCH_ENTRIES):
                     for _ in range(1 if disturbed else _STRETCHES):
-                        if await recount.count_on(store, shard, doubt.lane):
+                        if await recount.count_on(store, shard, mismatch.lane):
                             break
         return await self._move_backlogs(sample)
 

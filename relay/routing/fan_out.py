@@ -117,7 +117,7 @@ class DecodedEntry:
             return self._judge(self._of_decoded(body, [wrap(body.data, body.header_type, describe(error))]))
 
 
-class _Books:
+class _Tallies:
     """The left side of the balance, and the routes' counts. They come from the verdicts, not the packs.
 
     It holds no reference to its step, since a cycle would keep every step's events until a collection.
@@ -184,24 +184,24 @@ class FanOut:
         self.by_destination = self._number_and_group(refs)
         self._packed: dict[tuple[int, ...], list[Entry]] = {}
         self._history = self._pack([one.event for one in self._kept]) if keep_history else []
-        self._books = _Books(opened, tally)
+        self._tallies = _Tallies(opened, tally)
         self.routed = Routed(
             self._history_with_verdicts(),
             {name: self._pack(events) for name, events in self.by_destination.items()},
             counts,
             {body.source: body.received_ms for entry in opened for body in entry.pack.bodies},
-            books=self._books.keep,
+            books=self._tallies.keep,
         )
 
     def check_sources(self, rules: Rules, sources: Collection[str]) -> None:
         """Note what is routed past a destination only because its source is not among `sources`."""
         events, verdicts = [one.event for one in self._kept], [one.verdict for one in self._kept]
-        self._books.misses = route_drift.missed_by_source(rules, sources, events, verdicts)
+        self._tallies.misses = route_drift.missed_by_source(rules, sources, events, verdicts)
 
     def spooled(self, destination: str) -> int:
         """Leave out a destination whose packs are in the spool. Returns how many they are."""
         entries = self.routed.outboxes.pop(destination)
-        self._books.spooled[destination] = sum(entry.count for entry in entries)
+        self._tallies.spooled[destination] = sum(entry.count for entry in entries)
         return len(entries)
 
     def skip(self, destination: str) -> None:

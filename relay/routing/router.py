@@ -48,7 +48,7 @@ class Router:
         self._taking: dict[int, asyncio.Lock] = {}
         self._unmatched = UnmatchedRoutes()
         self.screen: Screen | None = None
-        self.shift = ConsumerPool(store, keys.INBOX, spool.name, self._work, _LOOPS)
+        self.consumers = ConsumerPool(store, keys.INBOX, spool.name, self._work, _LOOPS)
         self.configure(store.config)
 
     def configure(self, config: Config) -> None:
@@ -176,7 +176,7 @@ class Router:
 
         async def wait_out(error: StoreError) -> bool:
             # A step that runs alone must not hold up the other nodes' shards while its own node is away.
-            return await self.shift.wait_out(error, stop) or (alone and self._store.link.clustered)
+            return await self.consumers.wait_out(error, stop) or (alone and self._store.link.clustered)
 
         return await steps.keep_trying(
             partial(steps.commit_routed, self._store, reader.shard, entries, result.routed),

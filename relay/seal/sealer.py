@@ -40,7 +40,7 @@ class Sealer:
         announce = partial(heads.announce, store, name, destinations=settings.heads_to)
         self._memory = SavedHead(store.config.data_dir, self._shared.id)
         self._chain = Chain(name, storage, self._shared, keys, announce, self._memory.head)
-        self._crew, self._throttle, self._holder = Supervisor(), Throttle(60), secrets.token_hex(8)
+        self._tasks, self._throttle, self._holder = Supervisor(), Throttle(60), secrets.token_hex(8)
         self._timed: Head | None = None
         self._due = time.monotonic()
         self._retired = False
@@ -48,8 +48,8 @@ class Sealer:
         """Why the latest attempt failed."""
 
     def start(self) -> None:
-        self._crew.start(f"{self._name} seal", self._keep_sealing)
-        self._crew.start(f"{self._name} seal watch", self._keep_telling)
+        self._tasks.start(f"{self._name} seal", self._keep_sealing)
+        self._tasks.start(f"{self._name} seal watch", self._keep_telling)
 
     async def begin(self, listing: Listing) -> bool:
         """Before an object is written. False if the seal is too far behind for more. Raises StoreError."""
@@ -65,7 +65,7 @@ class Sealer:
 
     async def close(self) -> None:
         """Write a last digest. If that fails, its lines stay in Redis for the next worker."""
-        await self._crew.close(1)
+        await self._tasks.close(1)
         for kind in _KINDS:
             notices.withdraw(kind, self._name)
         try:
@@ -85,7 +85,7 @@ class Sealer:
 
     async def _keep_sealing(self) -> None:
         wait = 0.0
-        while not await wait_or_timeout(self._crew.stop, wait):
+        while not await wait_or_timeout(self._tasks.stop, wait):
             try:
                 wait, self._cause = await self._seal_if_due(), ""
             except (StoreError, StorageError) as error:
@@ -121,7 +121,7 @@ class Sealer:
 
     async def _keep_telling(self) -> None:
         """Apart from the sealing, which may hang."""
-        while not await wait_or_timeout(self._crew.stop, min(self._every, _LOOK_SECONDS)):
+        while not await wait_or_timeout(self._tasks.stop, min(self._every, _LOOK_SECONDS)):
             self._tell()
 
     def _tell(self) -> None:

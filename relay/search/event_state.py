@@ -108,9 +108,9 @@ async def locate(
         return found[event.ref] if event.ref in events else Evidence()
 
     async def read_letters(
-        pile: dead_letters.DeadLetterRange, sieve: Filter, until_found: Collection[int] = ()
+        span: dead_letters.DeadLetterRange, matching: Filter, until_found: Collection[int] = ()
     ) -> None:
-        async for letters in dead_letters.read(store, pile, sieve):
+        async for letters in dead_letters.read(store, span, matching):
             for letter in letters:
                 about(letter.content.event).letter = letter.content
             if until_found and all(found[ref].letter for ref in until_found):
@@ -132,14 +132,14 @@ async def locate(
             evidence.in_outbox, evidence.doubt = True, doubt
     await read_receipts(events if wanted else may_wait)
     if wanted:
-        piles = await dead_letters.ranges(store, [name])
+        spans = await dead_letters.ranges(store, [name])
         # An event that the history lacks may be any letter; beside a recorded one, only an older one.
         start_ms = await maintenance.history_start_ms(store) if verdicts else None
-        for pile in piles:
-            await read_letters(pile._replace(end=str(start_ms)) if start_ms else pile, wanted)
-        for pile in piles:
+        for span in spans:
+            await read_letters(span._replace(end=str(start_ms)) if start_ms else span, wanted)
+        for span in spans:
             if lacking := [ref for ref in verdicts if found[ref].lacks_letter]:
-                await read_letters(pile, _since(wanted, events, lacking), lacking)
+                await read_letters(span, _since(wanted, events, lacking), lacking)
         await read_receipts(events)
         with_caveat = await receipt_lookup.read_receipts(store, caveats.receipts_name(name), events)
         caveat = await caveats.read(store, name) if any(with_caveat.values()) else None
@@ -182,8 +182,8 @@ def time_ms(state: EventState, evidence: Evidence) -> int | None:
     elif state == "moved":
         times = [shard[-1].at_ms for shard in evidence.moves]
     else:
-        fate = {"waiting": ReceiptStatus.WAITING, "purged": ReceiptStatus.PURGED}.get(state)
-        times = [shard[-1].at_ms for shard in evidence.receipts if shard[-1].fate is fate]
+        status = {"waiting": ReceiptStatus.WAITING, "purged": ReceiptStatus.PURGED}.get(state)
+        times = [shard[-1].at_ms for shard in evidence.receipts if shard[-1].fate is status]
     pick = min if state == "delivered" else max
     return None if None in times else pick(filter(None, times), default=None)
 

@@ -123,7 +123,7 @@ def _parse_ref(text: str) -> int:
 
 
 class Filter:
-    """A sieve for the store. All that is given must hold. Raises BadRequestError.
+    """A filter for the store. All that is given must hold. Raises BadRequestError.
 
     `match` and `unless` are as in a route, and `match` also takes `FIELD!=VALUE`.
     """
@@ -163,10 +163,10 @@ class Filter:
         self._answers: dict[bytes, bool] = {}
         self.by_time_only = not (self._clauses or self._text) and event_id is None and ref is None
         self.takes_everything = self.by_time_only and not (since or until)
-        self._clues = Prefilter(wanted | ({"id": (self._id,)} if self._id else {}), self._text, self._ref)
+        self._prefilter = Prefilter(wanted | ({"id": (self._id,)} if self._id else {}), self._text, self._ref)
 
     def clue(self, plain: bytes) -> bytes | None:
-        return self._clues.find(plain)
+        return self._prefilter.find(plain)
 
     def select(self, events: Sequence[Event], clue: bytes = b"", floor_ms: int = 0) -> list[int]:
         since_ms, until_ms = max(self.since_ms, floor_ms), self.until_ms

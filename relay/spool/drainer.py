@@ -33,7 +33,7 @@ Write = asyncio.Task[Exception | None]
 
 class Drainer:
     def __init__(self, store: Store, spool: Spool, admission: ShardHealth) -> None:
-        self._store, self._spool, self._admission = store, spool, admission
+        self._store, self._spool, self._health = store, spool, admission
         self._late: dict[tuple[int, int, int], Write] = {}
         self._refused: dict[str, tuple[int, int | None]] = {}
         """By lane, the cost of a batch that found no room, and the purge mark at that time."""
@@ -69,11 +69,11 @@ class Drainer:
 
         Only what the spool has seen under a lower mark is discarded. In doubt, events are kept.
         """
-        if self._admission.is_up(0):
+        if self._health.is_up(0):
             try:
                 return await self._spool.stamp(partial(outbox.purge_marks, self._store))
             except StoreError as error:
-                self._admission.avoid(0, str(error))
+                self._health.avoid(0, str(error))
         return {}
 
     async def _try(self, lane: str, mark: int | None) -> bool:
@@ -83,9 +83,9 @@ class Drainer:
         return False
 
     async def _move(self, lane: str, mark: int | None) -> bool:
-        admission = self._admission
+        health = self._health
         cost, mark_then = self._refused.get(lane, (0, None))
-        if (shard := admission.pick(cost)) is None:
+        if (shard := health.pick(cost)) is None:
             return False
         if cost and mark == mark_then and not await self._has_room(shard, lane, cost):
             return False
@@ -103,7 +103,7 @@ class Drainer:
             settled = list(itertools.takewhile(self._is_settled, entries))
             passed = len(settled)
             if missing := [entry for entry in settled if not self._has_arrived(entry)]:
-                if cure := admission.cure_for(lane, missing[0]):
+                if cure := health.cure_for(lane, missing[0]):
                     await self._pass_over(lane, missing[0], cure)
                     return lane in self._spool.readable()
                 await self._admit(shard, lane, missing, mark)
@@ -114,16 +114,16 @@ class Drainer:
         return passed > 0
 
     async def _admit(self, shard: int, lane: str, entries: Sequence[Entry], mark: int | None) -> None:
-        admission, cost = self._admission, sum(entry.cost for entry in entries)
+        health, cost = self._health, sum(entry.cost for entry in entries)
         try:
             if cost <= _LARGE_BYTES:
-                await admission.admit(shard, lane, entries)
+                await health.admit(shard, lane, entries)
                 return
             async with self._large:
-                shard = admission.pick(cost) or 0
+                shard = health.pick(cost) or 0
                 if not await self._has_room(shard, lane, cost):
                     raise FullError([lane])
-                await admission.admit(shard, lane, entries)
+                await health.admit(shard, lane, entries)
                 if lane != keys.INBOX:
                     self._turn = lane, time.monotonic() + _TURN_SECONDS
         except FullError:
@@ -147,7 +147,7 @@ class Drainer:
         """A server holds a pack four times over while it writes it. Where room is short, they take turns."""
         last, until = self._turn
         lanes = {lane, last} if cost > _LARGE_BYTES and time.monotonic() < until else {lane}
-        return all([await self._admission.has_room(shard, each, cost) for each in lanes])
+        return all([await self._health.has_room(shard, each, cost) for each in lanes])
 
     def _forget_failed(self, entry: Entry) -> None:
         """Its error would keep the pack in memory."""
@@ -173,7 +173,7 @@ class Drainer:
     async def _tell_losses(self) -> None:
         lost = self._spool.lost()
         news = {lane: more for lane, count in lost.items() if (more := count - self._told_lost.get(lane, 0))}
-        if news and (shard := self._admission.pick(0)) is not None:
+        if news and (shard := self._health.pick(0)) is not None:
             move = self._store.move(shard)
             for lane, count in news.items():
                 move.count(Stat.SPOOL_LOST.of(lane), count)

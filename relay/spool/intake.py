@@ -36,8 +36,8 @@ class NoRoomError(Exception):
 class Intake:
     def __init__(self, store: Store, spool: Spool) -> None:
         self._spool = spool
-        self._admission = ShardHealth(store)
-        self._drainer = Drainer(store, spool, self._admission)
+        self._health = ShardHealth(store)
+        self._drainer = Drainer(store, spool, self._health)
         self._throttle = Throttle()
         self._leaving = False
         self._writes: set[Write] = set()
@@ -48,8 +48,8 @@ class Intake:
         """Keep a pack of requests, or raise NoRoomError. Its first arrived at the monotonic time `since`."""
         since = time.monotonic() if since is None else since
         write, failure = None, None
-        outsized = self._admission.cure_for(keys.INBOX, entry) is not None
-        shard = None if self._leaving or outsized else self._admission.pick(entry.cost, prompt=True)
+        outsized = self._health.cure_for(keys.INBOX, entry) is not None
+        shard = None if self._leaving or outsized else self._health.pick(entry.cost, prompt=True)
         if shard is not None and time.monotonic() < since + _LATEST_START_SECONDS:
             write = asyncio.create_task(self._write(shard, entry))
             self._writes.add(write)
@@ -60,7 +60,7 @@ class Intake:
             if write.done():
                 failure = write.result()
             else:
-                self._admission.avoid(shard, f"Redis: no answer within {_DEADLINE_SECONDS:g}s")
+                self._health.avoid(shard, f"Redis: no answer within {_DEADLINE_SECONDS:g}s")
                 self._drainer.expect(entry, write)
         otherwise = "the relay is stopping" if self._leaving else _OUTSIZED if outsized else _SLOW
         cause = str(failure or self.outage or otherwise)
@@ -81,7 +81,7 @@ class Intake:
             if await self.drain_once():
                 continue
             self._spool.arrived.clear()
-            if self._spool.waiting() or not self._admission.well or self.trouble:
+            if self._spool.waiting() or not self._health.well or self.trouble:
                 await wait_or_timeout(stop, _RETRY_SECONDS)
             else:
                 await wait_or_timeout(self._spool.arrived, 1)
@@ -96,7 +96,7 @@ class Intake:
 
     async def drain_once(self) -> bool:
         """Move a little of each lane. Return whether anything moved."""
-        await self._admission.probe()
+        await self._health.probe()
         moved = await self._drainer.once()
         # A proxy sends nothing to an ingress that is not ready, so no `put` may come to show that it is.
         if self.trouble and (
@@ -124,17 +124,15 @@ class Intake:
     @property
     def outage(self) -> str | None:
         """Why Redis takes no writes, while that is so."""
-        return self._admission.outage
+        return self._health.outage
 
     async def _write(self, shard: int, entry: Entry) -> Exception | None:
         """It is never cancelled: that would leave in doubt whether Redis has the pack."""
-        admission = self._admission
+        health = self._health
         try:
-            if entry.cost > packs.THREAD_BYTES and not await admission.has_room(
-                shard, keys.INBOX, entry.cost
-            ):
+            if entry.cost > packs.THREAD_BYTES and not await health.has_room(shard, keys.INBOX, entry.cost):
                 return FullError([keys.INBOX])
-            await admission.admit(shard, keys.INBOX, [entry])
+            await health.admit(shard, keys.INBOX, [entry])
         except (FullError, StoreError) as error:
             return error
         return None
@@ -143,7 +141,7 @@ class Intake:
         self, entry: Entry, write: Write | None, deadline: float, cause: str, refusal: SpoolError
     ) -> None:
         """The spool has refused, so give a slow Redis all the time there is. Raises NoRoomError."""
-        shard = self._admission.pick(entry.cost)
+        shard = self._health.pick(entry.cost)
         if write is None and shard is not None and time.monotonic() < deadline:
             write = asyncio.create_task(self._write(shard, entry))
         if write is None or not await _confirmed(write, deadline):

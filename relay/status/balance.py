@@ -70,11 +70,13 @@ async def read_balance(store: Store, shards: Sequence[Counters], reports: Sequen
     }
     names = _ordered(store.config.destinations, equations.destinations(state))
     destinations = {name: _destination(state, reports, name) for name in names}
-    doubts = [doubt for n, shard in enumerate(shards) for doubt in await recount.mismatches(store, n, shard)]
+    mismatches = [
+        mismatch for n, shard in enumerate(shards) for mismatch in await recount.mismatches(store, n, shard)
+    ]
     return Balance(
         remainder=sum(abs(one.remainder) for one in sources.values())
         + sum(abs(one.remainder) for one in destinations.values()),
-        recounting=sorted({doubt.lane for doubt in doubts if doubt.differs}),
+        recounting=sorted({mismatch.lane for mismatch in mismatches if mismatch.differs}),
         sources=sources,
         destinations=destinations,
     )

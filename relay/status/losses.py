@@ -144,7 +144,7 @@ def _damage(store: Store, state: Counters) -> Loss:
         "gone from spools": lost_from_spools(state),
     }
     is_open = harmed_ms(state) and any(amounts.values()) and not harm_accepted(state)
-    text = ", ".join(f"{count(n)} {fate}" for fate, n in amounts.items() if n)
+    text = ", ".join(f"{count(n)} {what}" for what, n in amounts.items() if n)
     text = f"{text}, in all up to {rfc3339(harmed_ms(state))}" if is_open else ""
     return Loss(text, settle, sum(amounts.values()))
 

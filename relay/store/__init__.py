@@ -1,6 +1,6 @@
 """All access to Redis. `core/keys.py` names every key, and `core/stats.py` every counter.
 
-An entry leaves a stream only in the same script that puts its events in their next place (`move`).
+An entry leaves a stream only in the same script that puts its events in their next place (a `Transaction`).
 A reader holds a lease on each entry that it has taken, and renews it. Any reader takes over an entry
 whose lease has run out. Since finished entries are deleted, a lost group is simply recreated at 0.
 """

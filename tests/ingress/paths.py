@@ -99,7 +99,7 @@ class Client(asyncio.Protocol):
 class Door:
     def __init__(self, ingress, keeper, port, tls):
         self.ingress, self.keeper, self._port, self._tls = ingress, keeper, port, tls
-        self.desk = ingress._desk
+        self.desk = ingress._checks
 
     @property
     def handed_over(self):
@@ -129,7 +129,7 @@ class Door:
         await self.settle(client)
         closed = client.closed
         client.transport.close()
-        while len(self.ingress.gate.crowd) or self.desk.handling:
+        while len(self.ingress.acceptor.connections) or self.desk.handling:
             await turns()
         return Outcome(client.replies(), closed, self.keeper.bodies, dict(self.ingress.refused))
 
@@ -139,17 +139,20 @@ async def door(*, short=True, tls=False, **limits):
     sources = {"one": Source(tokens=(TOKEN.decode(),)), "two": Source(tokens=(OTHER_TOKEN.decode(),))}
     config, keeper = Config(sources=sources, destinations={}, routes=(), limits=Limits(**limits)), Keeper()
     ingress = Ingress(config, keeper, lambda: 100)
-    ingress.gate.tls = _tls()[0] if tls else None
+    ingress.acceptor.tls = _tls()[0] if tls else None
     listening = socket.create_server(("127.0.0.1", 0))
     if short:
         await ingress.serve([listening])
     else:
-        ingress.gate.open([listening], ingress._server)
+        ingress.acceptor.open([listening], ingress._server)
     try:
         yield Door(ingress, keeper, listening.getsockname()[1], tls)
     finally:
-        ingress.gate.close()
-        for connection in [*ingress.gate.crowd.strangers, *ingress.gate.crowd.authenticated]:
+        ingress.acceptor.close()
+        for connection in [
+            *ingress.acceptor.connections.strangers,
+            *ingress.acceptor.connections.authenticated,
+        ]:
             connection.drop()
         await turns()
 

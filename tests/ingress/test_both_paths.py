@@ -174,7 +174,7 @@ async def served(it, text):
 @on_both_ways
 async def test_a_reply_ends_its_connection_when_senders_hold_most_places(short):
     async with door(short=short) as it:
-        it.ingress.gate.crowd.most = 4
+        it.ingress.acceptor.connections.most = 4
         clients = [await served(it, request()) for _ in range(4)]
         assert [client.closed for client in clients] == [False, False, False, True]
         assert b"Connection: close" in clients[-1].heard
@@ -192,7 +192,7 @@ async def test_a_refusal_ends_its_connection_during_a_stop(short):
 async def test_a_sender_that_reads_no_replies_is_served_no_further_until_it_does(short):
     async with door(short=short) as it:
         client = await served(it, request())
-        [connection] = it.ingress.gate.crowd.authenticated
+        [connection] = it.ingress.acceptor.connections.authenticated
         connection.pause_writing()
         for _ in range(5):
             client.transport.write(request())
@@ -208,7 +208,7 @@ async def test_a_connection_is_not_shed_while_its_request_is_being_written(short
     async with door(short=short) as it:
         it.keeper.open.clear()
         await served(it, request())
-        crowd = it.ingress.gate.crowd
+        crowd = it.ingress.acceptor.connections
         [connection] = crowd.authenticated
         crowd.most, connection.since, connection.heard = 1, connection.since - 60, connection.heard - 60
         assert crowd.shed() is None

@@ -23,7 +23,7 @@ def warnings_about_redaction(where: str, redact: Redact, written: Collection[str
     copies = uncovered_copies(redact)
     for key, named in lists.items():
         for n, path in enumerate(named):
-            if cause := _doubt_about_path(path, paths):
+            if cause := _warning_about_path(path, paths):
                 yield f"{where}.{key}[{n}]", f"{key}: '{path}' hides nothing: it {cause}"
             elif copy := copies.pop(path, None):
                 yield f"{where}.{key}[{n}]", f"{describe_copy(path, copy)}; add '{copy}'"
@@ -45,7 +45,7 @@ def describe_copy(named: str, copy: str) -> str:
     return f"'{named}' is redacted, but GitLab sends the same value in '{copy}', which is not"
 
 
-def _doubt_about_path(path: str, paths: Collection[str]) -> str | None:
+def _warning_about_path(path: str, paths: Collection[str]) -> str | None:
     if path in ("source", *MEANING_FIELDS):
         return "is a field of routes only, and no part of the event; delete it"
     if f"details.{path}" in paths and not warning_about(f"details.{path}"):

@@ -76,8 +76,8 @@ class KafkaSettings(DestinationSettings, kw_only=True, frozen=True):
         found = {}
         if self.sasl and self.sasl.mechanism == "PLAIN" and not self.tls.enabled:
             found["sasl"] = "PLAIN without TLS sends the password in clear; delete 'tls.enabled: false'"
-        if self.key and (doubt := warning_about(self.key)):
-            found["key"] = f"'{self.key}' {doubt}"
+        if self.key and (warning := warning_about(self.key)):
+            found["key"] = f"'{self.key}' {warning}"
         return found
 
     def for_client(self) -> dict[str, Any]:

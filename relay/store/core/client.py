@@ -127,7 +127,7 @@ class RedisClient:
         cancels = task.cancelling()
         seconds = _CLUSTER_TIMEOUT_SECONDS if self.clustered else SILENCE_SECONDS
         timeout = asyncio.timeout(seconds)
-        patience = CALL_TIMEOUT.set(CallTimeout(timeout, seconds, seconds_a_byte))
+        context = CALL_TIMEOUT.set(CallTimeout(timeout, seconds, seconds_a_byte))
         try:
             async with timeout:
                 return await action(self._client or await self._connect())
@@ -143,7 +143,7 @@ class RedisClient:
         except _FAILURES as error:
             raise StoreError(f"Redis: {scrub(str(error)) or type(error).__name__}") from None
         finally:
-            CALL_TIMEOUT.reset(patience)
+            CALL_TIMEOUT.reset(context)
             # The client sends under `wait_for`, which in Python 3.11 can swallow a cancellation.
             if task.cancelling() > cancels:
                 raise asyncio.CancelledError

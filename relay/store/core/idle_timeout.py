@@ -41,7 +41,7 @@ class _Watched(AbstractConnection):
 
     everyone: ClassVar[weakref.WeakSet["_Watched"]]
     _timer: asyncio.TimerHandle | None = None
-    _patience: CallTimeout | None = None
+    _call_timeout: CallTimeout | None = None
     _silent = False
     _received = _sending = 0
     _moved = (0, 0)
@@ -96,7 +96,7 @@ class _Watched(AbstractConnection):
     def _watch(self, sending: int) -> None:
         self._unwatch()
         loop = asyncio.get_running_loop()
-        self._patience, self._silent = CALL_TIMEOUT.get(), False
+        self._call_timeout, self._silent = CALL_TIMEOUT.get(), False
         self._sending, self._received, self._moved = sending, 0, (0, 0)
         self._started = loop.time()
         self._deadline = self._started + SILENCE_SECONDS
@@ -117,7 +117,9 @@ class _Watched(AbstractConnection):
             # A small command leaves at once, so only the bytes after it count as news.
             news = self._received > 0 or self._moved != (0, 0) or sent < self._sending
             self._moved = moved
-            per_byte = 1 / _PROXY_BYTES_A_SECOND + (self._patience.seconds_a_byte if self._patience else 0)
+            per_byte = 1 / _PROXY_BYTES_A_SECOND + (
+                self._call_timeout.seconds_a_byte if self._call_timeout else 0
+            )
             self._put_off(max(self._started + sent * per_byte, loop.time() if news else 0))
         if loop.time() < self._deadline:
             self._timer = loop.call_later(_LOOK_SECONDS, self._look)
@@ -127,8 +129,8 @@ class _Watched(AbstractConnection):
 
     def _put_off(self, since: float) -> None:
         self._deadline = max(self._deadline, since + SILENCE_SECONDS)
-        if self._patience:
-            timeout, seconds, _ = self._patience
+        if self._call_timeout:
+            timeout, seconds, _ = self._call_timeout
             # The client's background tasks inherit the patience of a call that may be over.
             with contextlib.suppress(RuntimeError):
                 timeout.reschedule(max(timeout.when() or 0, since + seconds))

@@ -1,7 +1,7 @@
 """Receipts say what became of an event at a destination. Only they let a trace say "delivered".
 
 An event's `ref` is a random 48-bit run and a 16-bit number within it. The receipts of one run and
-destination are one string of (first, last, fate) triples, written in the step that settles the events.
+destination are one string of (first, last, status) triples, written in the step that settles the events.
 
 Two more triples may stand before those of one write, and give their time:
 

@@ -22,7 +22,7 @@ class Store:
         self.link = RedisClient(config.redis, socket_path)
         self.keys = Keys(config.redis.prefix)
         self.budget = Budget(config)
-        self.witness: WriteStamps | None = None
+        self.stamps: WriteStamps | None = None
         """Set in a process that serves; a command has none."""
         self._announced = 1
 
@@ -49,7 +49,7 @@ class Store:
         return self.shards
 
     def move(self, shard: int) -> Transaction:
-        return Transaction(self.link, self.keys, self.budget, shard, self.witness)
+        return Transaction(self.link, self.keys, self.budget, shard, self.stamps)
 
     async def admit(self, shard: int, lane: str, entries: Sequence[Entry]) -> None:
         """Append entries that are new to Redis, within the lane's share. Raises FullError, StoreError."""

@@ -37,7 +37,7 @@ class Transaction:
         shard: int,
         witness: WriteStamps | None = None,
     ) -> None:
-        self._witness = witness
+        self._stamps = witness
         self._link, self._names, self._budget, self._shard = link, names, budget, shard
         self._keys = {
             name: n for n, name in enumerate((keys.STATE, keys.HISTORY, keys.RECENT, keys.RECEIPTS), 1)
@@ -108,19 +108,19 @@ class Transaction:
         `admit` is for events that are new to Redis: a full server refuses them, and replicas must
         confirm them. Any other step runs even on a full server, and a failover at worst undoes it whole.
         """
-        witness, stamp = self._witness if admit and self._plan["add"] else None, 0
-        if witness:
-            stamp = witness.next_stamp()
+        stamps, stamp = self._stamps if admit and self._plan["add"] else None, 0
+        if stamps:
+            stamp = stamps.next_stamp()
             places = {name: self._key(name) for name in (keys.STAMPS, keys.GAPS)}
-            self._plan["witness"] = witness.statement(self._shard, stamp) | places
+            self._plan["witness"] = stamps.statement(self._shard, stamp) | places
         plan = msgspec.json.encode(self._plan | {"ceiling": self._budget.ceiling, "room": self._budget.room})
         names = [self._names.of(self._shard, name) for name in self._keys]
         script = _ADMIT if admit else _DRAIN
         status, *lanes = await self._link.run(script, names, [plan, *self._blobs], replicated=admit)
         if status == b"full":
             raise FullError([lane.decode() for lane in lanes])
-        if witness and status != b"gone":
-            witness.confirm(self._shard, stamp)
+        if stamps and status != b"gone":
+            stamps.confirm(self._shard, stamp)
         self.more_to_trim = status == b"more"
         return bool(status != b"gone")
 

@@ -1,6 +1,6 @@
 """What a process knows that Redis must still have. It is kept in data_dir, and so outlives both of them.
 
-Each write of new events leaves a rising stamp in the shard's `stamps`, under this witness's id. A stamp
+Each write of new events leaves a rising stamp in the shard's `stamps`, under this process's id. A stamp
 counts only once the write was confirmed, by the replicas too, so a failover that loses nothing that was
 promised raises no alarm. The script of the next write compares the two, and notes a gap in `gaps`.
 

@@ -19,7 +19,7 @@ _EVERY_SECONDS = 2.0
 _CHECK = Script(
     lua("write_stamps")
     + """
-local born, confirmed = bear_witness(KEYS[1], KEYS[2], cjson.decode(ARGV[1]))
+local born, confirmed = check_stamps(KEYS[1], KEYS[2], cjson.decode(ARGV[1]))
 return {born, confirmed, redis.call('HVALS', KEYS[2])}
 """,
     "allow-oom",

@@ -61,18 +61,18 @@ async def read(
         for n, entry in enumerate(page, 1):
             size += entry.size
             if n == len(page) or n - first == _GROUP_LETTERS or size > packs.PACK_BYTES:
-                yield _sift(pile, page[first:n], sieve)
+                yield _select(pile, page[first:n], sieve)
                 first, size = n, 0
                 await asyncio.sleep(0)
 
 
-def _sift(pile: DeadLetterRange, entries: Sequence[Entry], sieve: EventFilter) -> list[Letter]:
-    has_clues = sieve.clue(b"") is None
+def _select(span: DeadLetterRange, entries: Sequence[Entry], matching: EventFilter) -> list[Letter]:
+    has_clues = matching.clue(b"") is None
     with contextlib.suppress(packs.PackError):
-        if has_clues and sieve.clue(b"".join([packs.decompress(entry.pack) for entry in entries])) is None:
+        if has_clues and matching.clue(b"".join([packs.decompress(entry.pack) for entry in entries])) is None:
             return []
     contents = [_open(entry) for entry in entries]
-    return [Letter(pile, entries[n], contents[n]) for n in sieve.select([one.event for one in contents])]
+    return [Letter(span, entries[n], contents[n]) for n in matching.select([one.event for one in contents])]
 
 
 def _open(entry: Entry) -> DeadLetter:
@@ -85,7 +85,7 @@ def _open(entry: Entry) -> DeadLetter:
 
 
 async def redrive(store: Store, letters: Sequence[Letter], within: float | None) -> int:
-    """Move letters of one pile to their outbox. Returns how many were still there. Raises FullError."""
+    """Move letters of one range to their outbox. Returns how many were still there. Raises FullError."""
     while letters:
         name = letters[0].pile.destination
         move = _leaving(store, letters, ReceiptStatus.WAITING, Stat.REDRIVEN)
@@ -98,7 +98,7 @@ async def redrive(store: Store, letters: Sequence[Letter], within: float | None)
 
 
 async def purge(store: Store, letters: Sequence[Letter]) -> int:
-    """Delete letters of one pile. Returns how many were still there."""
+    """Delete letters of one range. Returns how many were still there."""
     while letters:
         if await _leaving(store, letters, ReceiptStatus.PURGED, Stat.DEAD_PURGED).commit():
             break
@@ -106,11 +106,11 @@ async def purge(store: Store, letters: Sequence[Letter]) -> int:
     return len(letters)
 
 
-def _leaving(store: Store, letters: Sequence[Letter], fate: ReceiptStatus, stat: Stat) -> Transaction:
+def _leaving(store: Store, letters: Sequence[Letter], status: ReceiptStatus, stat: Stat) -> Transaction:
     name, shard, _ = letters[0].pile
     move = store.move(shard)
     move.remove(keys.dead(name), [letter.entry for letter in letters], all_or_nothing=True)
-    move.note(name, [letter.content.event.ref for letter in letters if letter.readable], fate)
+    move.note(name, [letter.content.event.ref for letter in letters if letter.readable], status)
     move.count(stat.of(name), len(letters))
     return move
 

@@ -25,10 +25,12 @@ class Recorded(NamedTuple):
     verdict: RoutingDecision
 
 
-def _open(entry: Entry, sieve: EventFilter, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
-    if entry.oldest_ms > sieve.until_ms:
+def _open(
+    entry: Entry, matching: EventFilter, known: Container[int] = (), floor_ms: int = 0
+) -> list[Recorded]:
+    if entry.oldest_ms > matching.until_ms:
         return []
-    found = scan.select_events(entry, sieve, floor_ms)
+    found = scan.select_events(entry, matching, floor_ms)
     verdicts = packs.open_verdicts(entry) if found else []
     return [Recorded(event, verdicts[n]) for n, event in found if event.ref not in known]
 
@@ -47,7 +49,7 @@ class Scan:
     """One pass over the wanted events of every shard, as they were when it began."""
 
     def __init__(self, store: Store, sieve: EventFilter) -> None:
-        self._store, self._sieve = store, sieve
+        self._store, self._wanted = store, sieve
         self._start = scan.first_id(sieve.since_ms)
         self.unreadable = 0
         """Events in damaged packs."""
@@ -99,7 +101,7 @@ class Scan:
 
     def _read(self, entry: Entry, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
         try:
-            return _open(entry, self._sieve, known, floor_ms)
+            return _open(entry, self._wanted, known, floor_ms)
         except packs.PackError:
             self.unreadable += entry.count
             return []
@@ -113,7 +115,7 @@ class Follower:
     """Gives each wanted event that is routed after `begin`, once."""
 
     def __init__(self, store: Store, sieve: EventFilter) -> None:
-        self._store, self._sieve = store, sieve
+        self._store, self._wanted = store, sieve
         self._read: dict[tuple[int, str], str] = {}
         self._unmerged: dict[int, None] = {}
         """The refs that were seen in `recent`, and so will come again."""
@@ -142,7 +144,7 @@ class Follower:
             self._read[shard, lane] = entry.id
             found: list[Recorded] = []
             with contextlib.suppress(packs.PackError):
-                found = _open(entry, self._sieve, self._unmerged)
+                found = _open(entry, self._wanted, self._unmerged)
             if lane == keys.RECENT:
                 self._unmerged.update(dict.fromkeys(event.ref for event, _ in found))
             if found:

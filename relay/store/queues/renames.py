@@ -13,7 +13,7 @@ _STEP_ENTRIES = 200
 
 
 def receipts_name(destination: str) -> str:
-    """For the events that were moved away from it. 0.1.0 would not know another fate."""
+    """For the events that were moved away from it. 0.1.0 would not know another status."""
     return f"{destination}/moved"
 
 

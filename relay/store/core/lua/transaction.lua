@@ -49,7 +49,7 @@ local full = lanes_without_room(state, plan.limits, plan.room)
 if #full > 0 then return {'full', unpack(full)} end
 
 notice_foreign_steps(state)
-if plan.witness then bear_witness(KEYS[plan.witness.stamps], KEYS[plan.witness.gaps], plan.witness) end
+if plan.witness then check_stamps(KEYS[plan.witness.stamps], KEYS[plan.witness.gaps], plan.witness) end
 
 for _, entry in ipairs(plan.add) do
   redis.call('XADD', KEYS[entry.key], '*', 'n', entry.count, 't', entry.oldest, 'b', entry.size,

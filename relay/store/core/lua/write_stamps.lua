@@ -13,7 +13,7 @@ local function prune_stamps(stamps)
   redis.call('HSET', stamps, 'pruned', math.max(owners[half][2], tonumber(redis.call('HGET', stamps, 'pruned')) or 0))
 end
 
-local function bear_witness(stamps, gaps, known)
+local function check_stamps(stamps, gaps, known)
   local found = redis.call('HMGET', stamps, 'born', 'of:' .. known.id, 'latest', 'confirmed', 'pruned')
   if not found[2] and redis.call('HLEN', stamps) > MOST_STAMPS then prune_stamps(stamps) end
   local born = tonumber(found[1]) or known.now
