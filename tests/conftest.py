@@ -10,6 +10,7 @@ import pytest
 import structlog
 from hypothesis import HealthCheck, settings
 
+from relay import secrets
 from tests.harness.receiver import Receiver
 from tests.harness.relay import Relay
 from tests.harness.servers import RedisServer
@@ -56,6 +57,13 @@ def _restore_logging(monkeypatch):
 def _away_from_the_checkout(monkeypatch, tmp_path):
     """After `make run`, it holds a relay.yaml, tokens and an archive that a command would pick up."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _forget_secrets(monkeypatch):
+    """One test's password, such as "wrong", would be hidden in the messages of later tests."""
+    for name in ("_tokens", "_lasting", "_temporary"):
+        monkeypatch.setattr(secrets, name, getattr(secrets, name).copy())
 
 
 @pytest.fixture
