@@ -2,16 +2,17 @@
 
 import asyncio
 import hashlib
-import io
 import re
 import shlex
 import ssl
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import aiohttp
 import click
 import msgspec
+from yarl import URL
 
 from relay.cli.context import Failure, command_line, config_option, load, say
 from relay.cli.options import addresses
@@ -19,10 +20,12 @@ from relay.cli.options.event_files import name_of, unpacked
 from relay.cli.options.sources import choose_source, source_option, type_option
 from relay.cli.samples import sample_events
 from relay.config.load import Needs
+from relay.config.tls import ClientTls
 from relay.config.values import parse_duration
 from relay.events.decode import Decoded, decode
 from relay.ingress.server import TOKEN_HEADER, TYPE_HEADER
-from relay.logs import describe
+from relay.network.errors import NetworkError
+from relay.network.http import HttpClient, Trust
 
 _GITLAB_TIMEOUT_SECONDS = 8
 _WAIT_SECONDS = 90.0
@@ -97,49 +100,44 @@ def _post(
     configured = addresses.ingress_url(config.listen, tls=config.tls is not None)
     target = url or addresses.running_ingress(loaded) or configured
     # The certificate names the public host, not loopback, so it is pinned rather than verified.
-    trust = _pin(config.tls.cert) if config.tls and not url and target.startswith("https:") else True
+    trust = partial(_pin, config.tls.cert) if config.tls and not url else ClientTls().context
+    # It stands for GitLab, so this shell's proxy is not its own.
+    client = HttpClient(trust, _GITLAB_TIMEOUT_SECONDS, direct=True, only_silence=True)
     advice = f"is `{command_line('run', path)}` running?"
     try:
-        if not url and not asyncio.run(_answers_as_a_relay(target, trust)):
+        address = URL(target)
+    except ValueError:
+        raise Failure(f"cannot post to {target}: it is not a URL") from None
+    try:
+        if not url and not asyncio.run(_answers_as_a_relay(client, address)):
             raise Failure(f"what answers at {target} is not a relay, so the token was not sent; {advice}")
-        accepted = asyncio.run(_post_all(target, tokens[0], bodies, event_type, trust))
-    except (aiohttp.ClientError, OSError) as error:
-        cause = (
-            error.os_error.strerror if isinstance(error, aiohttp.ClientConnectorError) else describe(error)
-        )
-        raise Failure(f"cannot post to {target}: {cause}; {advice}") from None
+        accepted = asyncio.run(_post_all(client, address, tokens[0], bodies, event_type))
+    except NetworkError as error:
+        raise Failure(f"cannot post to {target}: {error.reason}; {advice}") from None
     say(f"{accepted} of {len(bodies)} accepted by {target}")
     return accepted == len(bodies)
 
 
-def _session() -> aiohttp.ClientSession:
-    timeout = aiohttp.ClientTimeout(sock_connect=_GITLAB_TIMEOUT_SECONDS, sock_read=_GITLAB_TIMEOUT_SECONDS)
-    return aiohttp.ClientSession(connector=aiohttp.TCPConnector(force_close=True), timeout=timeout)
-
-
-async def _answers_as_a_relay(url: str, trust: aiohttp.Fingerprint | bool) -> bool:
+async def _answers_as_a_relay(client: HttpClient, url: URL) -> bool:
     """Ask without the token, since another program may have the port."""
-    async with _session() as session, session.get(url, allow_redirects=False, ssl=trust) as reply:
+    async with client, client.request("GET", url, {}) as reply:
         return reply.status == 405 and b"events go to POST /logs" in await reply.content.read(500)
 
 
 async def _post_all(
-    url: str,
-    token: str,
-    bodies: list[tuple[str, bytes]],
-    event_type: str | None,
-    trust: aiohttp.Fingerprint | bool,
+    client: HttpClient, url: URL, token: str, bodies: list[tuple[str, bytes]], event_type: str | None
 ) -> int:
     accepted = 0
-    async with _session() as session:
+    async with client:
         for label, body in bodies:
-            headers = {TOKEN_HEADER: token, "Content-Type": "application/x-www-form-urlencoded"}
+            headers = {
+                TOKEN_HEADER: token,
+                "Content-Type": "application/x-www-form-urlencoded",
+                "Connection": "close",
+            }
             if header_type := event_type or _own_type(body):
                 headers[TYPE_HEADER] = header_type
-            payload = aiohttp.BytesIOPayload(io.BytesIO(body))
-            async with session.post(
-                url, data=payload, headers=headers, allow_redirects=False, ssl=trust
-            ) as reply:
+            async with client.request("POST", url, headers, body) as reply:
                 ok = reply.status == 202
                 said = (await reply.content.read(500)).decode(errors="replace")
                 say(f"{reply.status} {label} {said}".rstrip(), color=None if ok else "red")
@@ -158,7 +156,8 @@ def _own_type(body: bytes) -> str | None:
     return name if isinstance(name, str) and re.fullmatch(r"[!-~]{1,200}", name) else None
 
 
-def _pin(certificate: Path) -> aiohttp.Fingerprint | bool:
+def _pin(certificate: Path) -> Trust:
     text = certificate.read_text(errors="replace")
-    first = re.search(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", text, re.DOTALL)
-    return aiohttp.Fingerprint(hashlib.sha256(ssl.PEM_cert_to_DER_cert(first[0])).digest()) if first else True
+    if first := re.search(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", text, re.DOTALL):
+        return aiohttp.Fingerprint(hashlib.sha256(ssl.PEM_cert_to_DER_cert(first[0])).digest())
+    return ClientTls().context()

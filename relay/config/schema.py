@@ -122,6 +122,13 @@ class Redis(Section, kw_only=True, frozen=True):
     def embedded(self) -> bool:
         return self.url is None and self.sentinel is None
 
+    @property
+    def fixed(self) -> tuple[object, ...]:
+        """What a process keeps until it restarts: all but the logins and `tls`."""
+        url = self.url and re.sub("(?<=://)[^/?]*@|(?<=[?&])(username|password)=[^&]*", "", self.url)
+        sentinel = self.sentinel and (self.sentinel.master, self.sentinel.nodes)
+        return url, sentinel, self.nodes, self.min_replicas, self.prefix
+
 
 class Queue(Section, kw_only=True, frozen=True):
     max_memory: Size = 1024 * MIB

@@ -1,10 +1,13 @@
 """The TLS settings of a server and of a client, and the contexts that they make."""
 
+import re
 import ssl
 from pathlib import Path
 
 from relay.config.errors import SettingError
-from relay.config.values import FilePath, Section
+from relay.config.values import FilePath, Section, Text
+
+_HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*", re.ASCII)
 
 
 def _load_pair(context: ssl.SSLContext, cert: Path, key: Path | None) -> None:
@@ -39,8 +42,12 @@ class ClientTls(Section, kw_only=True, frozen=True):
     """The client certificate's private key."""
     verify: bool = True
     """Whether the server's certificate is checked."""
+    server_name: Text | None = None
+    """The name to ask the server for and to expect in its certificate, in place of the address's host."""
 
     def __post_init__(self) -> None:
+        if self.server_name and not _HOST.fullmatch(self.server_name):
+            raise SettingError("server_name", "is not a host's name, such as siem.example.com")
         if self.key and not self.cert:
             raise SettingError("key", "needs 'cert' too")
         if self.ca or self.cert:
@@ -51,6 +58,10 @@ class ClientTls(Section, kw_only=True, frozen=True):
             context = ssl.create_default_context(cafile=self.ca)
         except OSError:
             raise SettingError("ca", "holds no PEM certificate") from None
+        # Python's defaults for these two changed in 3.13. An issuing CA is enough without its root,
+        # and a CA may lack extensions, as those that products make for themselves often do.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if self.cert:
             _load_pair(context, self.cert, self.key)
         if not self.verify:

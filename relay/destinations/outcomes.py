@@ -64,11 +64,6 @@ class Result(msgspec.Struct, frozen=True):
 DELIVERED = Result(Outcome.DELIVERED)
 
 
-def is_passing(status: int) -> bool:
-    """Whether an HTTP error may mend itself. 501, 505, 510 and 511 last until somebody changes a setting."""
-    return status in (408, 425, 429) or (status >= 500 and status not in (501, 505, 510, 511))
-
-
 class SendError(Exception):
     """Ends a send or a probe early, with `result` for the whole batch."""
 

@@ -11,8 +11,10 @@ import aiohttp
 import msgspec
 from multidict import MultiMapping
 
-from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result, is_passing
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result
 from relay.events import JsonObject
+from relay.network.errors import is_passing
+from relay.network.proxies import blame_proxy
 
 MAX_REPLY_BYTES = 4 * 1024 * 1024
 _ENDLESS_BYTES = 256 * 1024 * 1024
@@ -56,6 +58,8 @@ class Reply:
     body: bytes
     whole: bool = True
     """False if the body broke off, ran past the timeout, or seems endless."""
+    proxy: str | None = None
+    """The proxy that may have answered in the server's place."""
 
     @property
     def text(self) -> str:
@@ -78,7 +82,9 @@ class Reply:
         wait = self.headers.get("Retry-After")
         if not sign and (self.status == 429 or (wait is not None and self.status not in _ABOUT_THE_REQUEST)):
             sign = FailureKind.BUSY
-        return Result(outcome, reason or f"HTTP {self.status}", advice, self.text, _retry_after(wait), sign)
+        source, advice = blame_proxy(self.proxy, self.status, self.headers, advice)
+        reason = (reason or f"HTTP {self.status}") + source
+        return Result(outcome, reason, advice, self.text, _retry_after(wait), sign)
 
     def own_trouble(self, advice: str, reason: str = "") -> Result:
         """For a reply that names a setting or a state of the destination, so that no event is to blame."""
@@ -139,7 +145,7 @@ def probe_of_empty_request(result: Result) -> Probe:
     return probe
 
 
-async def read_reply(response: aiohttp.ClientResponse) -> Reply:
+async def read_reply(response: aiohttp.ClientResponse, proxy: str | None = None) -> Reply:
     """Keeps little more than MAX_REPLY_BYTES. The rest of a 2xx is read only to see that it ends."""
     body, size, whole = bytearray(), 0, False
     most = _ENDLESS_BYTES if 200 <= response.status < 300 else MAX_REPLY_BYTES
@@ -156,7 +162,7 @@ async def read_reply(response: aiohttp.ClientResponse) -> Reply:
         # Unpacked here, since aiohttp would lose the status over a body that it cannot unpack.
         with contextlib.suppress(zlib.error):
             data = zlib.decompressobj(_GZIP_OR_ZLIB).decompress(data, MAX_REPLY_BYTES + 1) or data
-    return Reply(response.status, response.headers, data, whole)
+    return Reply(response.status, response.headers, data, whole, proxy)
 
 
 def _retry_after(value: str | None) -> float | None:

@@ -6,27 +6,25 @@ next page, so the token goes to no other host.
 
 import asyncio
 import re
-import ssl
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 from urllib.parse import parse_qsl, quote
 
-import aiohttp
 import msgspec
 from multidict import MultiMapping
 from yarl import URL
 
-from relay import __version__, metrics
-from relay.config import SettingError
+from relay import metrics
 from relay.config.schema import GitlabApi
-from relay.destinations.http_client import proxy_for
 from relay.events import Json
 from relay.events.jsontext import parse_leniently
 from relay.gitlab import pace
 from relay.gitlab.errors import GitlabError, UnknownFieldError
-from relay.logs import describe
+from relay.network.errors import CHECK_THE_SERVER, NetworkError
+from relay.network.http import HttpClient
+from relay.network.proxies import blame_proxy
 from relay.secrets import scrub
 
 _MOST_BYTES = 256 * 1024 * 1024
@@ -85,16 +83,14 @@ class Client:
         self.source, self.api, self._patient = source, api, patient
         self.pace = pace.RateLimiter(pace.GROUP_A_MINUTE if api.group else pace.INSTANCE_A_MINUTE)
         self._base = re.sub(r"(/api(/v4|/graphql)?)?/*$", "", str(URL(api.url)))
-        self._session: aiohttp.ClientSession | None = None
-        self._context: ssl.SSLContext | None = None
+        self._http = HttpClient(api.tls.context, api.timeout, api.proxy, prefix="api.")
         self._clock: tuple[float, float] | None = None
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._session is not None:
-            await self._session.close()
+        await self._http.close()
 
     def now_ms(self) -> int:
         """GitLab's time as of its latest reply, never ahead of it and about a second behind at most."""
@@ -143,7 +139,7 @@ class Client:
             try:
                 reply = await self._send(method, url, body, whole)
                 if reply.status != 200:
-                    raise _refusal(reply)
+                    raise _refusal(reply, self._http.forwarder(url))
             except GitlabError as error:
                 limited = error.status == 429
                 metrics.GITLAB_REQUESTS.labels(self.source, "limited" if limited else "failed").inc()
@@ -158,27 +154,13 @@ class Client:
                 return reply
 
     async def _send(self, method: str, url: URL, body: bytes | None, whole: bool) -> ApiReply:
-        api, headers = self.api, {"User-Agent": f"gitlab-audit-relay/{__version__}"}
+        api = self.api
         if body is None:
-            headers["PRIVATE-TOKEN"] = api.token
+            headers = {"PRIVATE-TOKEN": api.token}
         else:
-            headers |= {"Authorization": f"Bearer {api.token}", "Content-Type": "application/json"}
-        if self._session is None:
-            timeout = aiohttp.ClientTimeout(total=api.timeout)
-            self._session = aiohttp.ClientSession(timeout=timeout, cookie_jar=aiohttp.DummyCookieJar())
-        proxy = proxy_for(url, api.proxy)
+            headers = {"Authorization": f"Bearer {api.token}", "Content-Type": "application/json"}
         try:
-            if self._context is None and "https" in (url.scheme, URL(proxy or "").scheme):
-                self._context = await asyncio.to_thread(api.tls.context)
-            async with self._session.request(
-                method,
-                url,
-                data=body,
-                headers=headers,
-                allow_redirects=False,
-                proxy=proxy,
-                ssl=self._context or True,
-            ) as response:
+            async with self._http.request(method, url, headers, body, api.tls.server_name) as response:
                 if stated := pace.http_time(response.headers.get("Date")):
                     self._clock = stated, time.monotonic()
                 self.pace.hear(response.status, response.headers)
@@ -187,8 +169,12 @@ class Client:
                 while len(data) < most and (chunk := await response.content.readany()):
                     data += chunk
                 return ApiReply(f"{method} {url.path}", response.status, response.headers, bytes(data))
-        except (aiohttp.ClientError, OSError, SettingError) as error:
-            raise _no_reply(url, error, api.timeout) from None
+        except NetworkError as error:
+            text = f"The request to GitLab failed: {_excerpt(error.reason, 400)}."
+            advice = (
+                "check that GitLab is up, and api.url" if error.advice == CHECK_THE_SERVER else error.advice
+            )
+            raise GitlabError(text, _sentence(advice), passing=error.passing) from None
 
 
 class _Complaint(msgspec.Struct):
@@ -206,11 +192,15 @@ def escaped(path: str) -> str:
     return quote(path, safe="").replace(".", "%2E")
 
 
-def _excerpt(text: str) -> str:
-    return " ".join(scrub(text).split())[:200].rstrip(".")
+def _excerpt(text: str, most: int = 200) -> str:
+    return " ".join(scrub(text).split())[:most].rstrip(".")
 
 
-def _refusal(reply: ApiReply) -> GitlabError:
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:].rstrip('.')}."
+
+
+def _refusal(reply: ApiReply, proxy: str | None) -> GitlabError:
     status, said = reply.status, ""
     try:
         fields = reply.read(dict[str, Any])
@@ -223,24 +213,8 @@ def _refusal(reply: ApiReply) -> GitlabError:
         advice = "The relay follows no redirect. Put the final address in api.url, and use current paths."
     else:
         advice = _ADVICE.get(status, "Check that GitLab is up and healthy." if passing else "Check api.url.")
+    source, advice = blame_proxy(proxy, status, reply.headers, advice, "api.")
     text = f"GitLab answered {reply.what} with {status}{said}."
-    return GitlabError(text, advice, status=status, passing=passing)
-
-
-def _no_reply(url: URL, error: Exception, timeout: float) -> GitlabError:
-    host = f"{url.host}:{url.port}"
-    if isinstance(error, aiohttp.ClientSSLError | ssl.SSLError | SettingError):
-        cause = getattr(error, "certificate_error", None) or getattr(error, "os_error", error)
-        return GitlabError(f"TLS with {host} failed: {cause}.", "Check its certificate, and api.tls.ca.")
-    if isinstance(error, aiohttp.ClientHttpProxyError):
-        text = f"The proxy answered {error.status} for {host}."
-        return GitlabError(text, "Check api.proxy.", passing=error.status >= 500)
-    if isinstance(error, TimeoutError):
-        text = f"No reply came from {host} within {timeout:g}s."
-    elif isinstance(error, aiohttp.ClientConnectorError):
-        text = f"Cannot connect to {error.host}:{error.port}: {error.os_error.strerror or error.os_error}."
-    elif isinstance(error, aiohttp.ClientResponseError):  # Its own text would show the request's headers.
-        text = f"{host} does not answer in HTTP."
-    else:
-        text = f"The connection to {host} broke: {_excerpt(describe(error))}."
-    return GitlabError(text, "Check that GitLab is up, and api.url and api.proxy.", passing=True)
+    if source:
+        text = f"{reply.what} got {status}{source}{said}."
+    return GitlabError(text, _sentence(advice), status=status, passing=passing)

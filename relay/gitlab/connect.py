@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
-import aiohttp
 from yarl import URL
 
-from relay.config.schema import GitlabApi
-from relay.destinations.http_client import proxy_for
+from relay.config.schema import ClientTls, GitlabApi
 from relay.events import Json
 from relay.gitlab import access, streams
 from relay.gitlab.client import Client
 from relay.gitlab.errors import GitlabError
 from relay.gitlab.streams import Stream, shown
+from relay.network.errors import NetworkError
+from relay.network.http import HttpClient
 
 _TOKEN_LENGTHS = range(16, 25)
 _PROBE_SECONDS = 8.0
@@ -104,25 +104,23 @@ async def carry_out(client: Client, plan: ConnectPlan) -> None:
 
 async def probe(url: str, token: str, api: GitlabApi) -> None:
     """Post an empty batch as GitLab would. Raises GitlabError, which is `passing` if no reply came."""
-    context = ssl.create_default_context()
-    if api.tls.ca:
-        context.load_verify_locations(api.tls.ca)
+
+    def trust() -> ssl.SSLContext:
+        """The ingress's certificate may be from a public CA, or from the same one as GitLab's."""
+        context = ClientTls().context()
+        if api.tls.ca:
+            context.load_verify_locations(api.tls.ca)
+        return context
+
+    headers = {"X-Gitlab-Event-Streaming-Token": token}
     try:
         async with (
-            aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=_PROBE_SECONDS)) as session,
-            session.post(
-                url,
-                data=b"[]",
-                headers={"X-Gitlab-Event-Streaming-Token": token},
-                allow_redirects=False,
-                proxy=proxy_for(URL(url), None),
-                ssl=context,
-            ) as response,
+            HttpClient(trust, _PROBE_SECONDS) as client,
+            client.request("POST", URL(url), headers, b"[]") as response,
         ):
             status = response.status
-    except (aiohttp.ClientError, OSError) as error:
-        cause = getattr(error, "certificate_error", None) or getattr(error, "strerror", None)
-        text = f"{shown(url)} cannot be reached from here: {cause or type(error).__name__}."
+    except NetworkError as error:
+        text = f"{shown(url)} cannot be reached from here: {error.reason}."
         raise GitlabError(
             text, "Check that the relay runs, and that GitLab can reach it.", passing=True
         ) from None

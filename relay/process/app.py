@@ -195,8 +195,12 @@ class App:
 
     def _apply(self, config: Config, renew: set[str]) -> None:
         """All that can fail comes before the first change."""
-        config = replace(config, redis=self._config.redis, data_dir=self._config.data_dir)
-        changes = [self._ingress.prepare(config)] if self._ingress else []
+        # A login that comes with another server's address is not for the server in use.
+        redis = config.redis if config.redis.fixed == self._config.redis.fixed else self._config.redis
+        changes = [self._store.link.prepare(redis)] if redis is config.redis else []
+        config = replace(config, redis=redis, data_dir=self._config.data_dir)
+        if self._ingress:
+            changes.append(self._ingress.prepare(config))
         if self._router:
             changes.append(self._engines.prepare(config, renew))
             self._router.configure(config)  # The last step that can fail, and then it changes nothing.

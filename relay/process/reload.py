@@ -116,7 +116,7 @@ def _needs_restart(old: Config, new: Config) -> list[str]:
         "tls": (old.tls is None, new.tls is None),
         "admin.listen": (old.admin.listen, new.admin.listen),
         "data_dir": (old.data_dir, new.data_dir),
-        "redis": (old.redis, new.redis),
+        "redis": (old.redis.fixed, new.redis.fixed),
         "limits.idle_timeout": (old.limits.idle_timeout, new.limits.idle_timeout),
     }
     return [name for name, (before, after) in pairs.items() if before != after]

@@ -204,7 +204,7 @@ ERRORS = {
     "UNKNOWN": "retry",
     "TOPIC_AUTHORIZATION_FAILED": "misconfigured",
     "INVALID_TIMESTAMP": "misconfigured",
-    "POLICY_VIOLATION": "misconfigured",
+    "POLICY_VIOLATION": "retry",
     "UNSUPPORTED_FOR_MESSAGE_FORMAT": "misconfigured",
 }
 
@@ -393,7 +393,7 @@ async def test_producers_are_used_again_and_closed_also_when_a_send_is_cancelled
     [
         ({}, "ok", f"all {PARTITIONS} partitions of {TOPIC} answer; this user may write"),
         ({"cleanup.policy": "compact,delete"}, "failed", "is compacted"),
-        ({"min.insync.replicas": 3}, "failed", "2 replicas in sync"),
+        ({"min.insync.replicas": 3}, "ok", "has only 2 replicas"),
         ({"min.insync.replicas": 1}, "ok", "only one copy"),
         ({"unclean.leader.election.enable": "true"}, "ok", "a failover can lose"),
         ({"max.message.bytes": 64_000}, "ok", "max.message.bytes is 64000"),
@@ -403,6 +403,20 @@ async def test_the_probe_reads_the_topics_settings(kafka, build, topic, verdict,
     kafka.topic |= topic
     found = await probe(build(kafka))
     assert found.verdict == verdict and words in found.detail and not kafka.produced, found
+
+
+async def test_the_probe_fails_a_partition_whose_replicas_have_fallen_behind(kafka, build, monkeypatch):
+    """The mock cluster keeps every replica in sync, so its answer is changed."""
+
+    def with_one_behind(*arguments):
+        cluster = find_topic(*arguments)
+        cluster.topics[TOPIC].partitions[1].isrs.pop()
+        return cluster
+
+    monkeypatch.setattr("relay.destinations.kafka.probe.find_topic", with_one_behind)
+    kafka.topic["min.insync.replicas"] = 3
+    found = await probe(build(kafka))
+    assert found.verdict == "failed" and "1 replicas in sync" in found.detail, found
 
 
 async def test_the_probe_claims_only_what_the_cluster_has_told_it(kafka, build):

@@ -15,6 +15,7 @@ import pytest
 from relay.config import ConfigError
 from relay.destinations.signin import calls
 from tests.destinations.calls import aged, outcomes, probe, send
+from tests.destinations.certificates import Certificates
 from tests.destinations.loopback import guard, loopback  # noqa: F401
 from tests.destinations.standins.base import reply
 from tests.destinations.standins.identities import ACCOUNT, ROLE
@@ -251,6 +252,45 @@ async def test_azure_gives_a_user_assigned_identity_on_a_machine_and_in_app_serv
     assert await outcomes(to(way, client_id="the-client"), aged()) == ["delivered"]
     assert way.service.issued == ["the-client"] * 2
     assert way.service.metadata.requests[-1].path.startswith("/msi/token")
+
+
+async def test_a_managed_identity_follows_azure_client_id_unless_the_settings_name_one(clouds, to):
+    way = clouds.managed()
+    clouds.environment.set(AZURE_CLIENT_ID="the-client")
+    await send(to(way), aged())
+    clouds.environment.set(AZURE_CLIENT_ID="other")
+    await send(to(way, client_id="the-client"), aged())
+    assert way.service.issued == ["the-client"] * 2
+
+
+@pytest.mark.parametrize(
+    ("status", "outcome"), [(503, "retry"), (429, "retry"), (None, "retry"), (403, "misconfigured")]
+)
+async def test_an_outage_of_the_pod_identity_agent_is_no_wrong_setting(
+    clouds, to, make_receiver, monkeypatch, status, outcome
+):
+    way, agent = clouds.bucket(), make_receiver(status, start=status is not None)
+    monkeypatch.setattr("botocore.utils.ContainerMetadataFetcher.SLEEP_TIME", 0)
+    clouds.environment.set(AWS_CONTAINER_CREDENTIALS_FULL_URI=f"{agent.url}/v1/credentials")
+    way.settings |= dict.fromkeys(way.service.login)
+    assert_kept(*await send(to(way, instance_role=True), aged()), outcome, way)
+
+
+async def test_amazons_metadata_service_is_not_reached_through_a_proxy_either(clouds, to, make_receiver):
+    way, proxy = clouds.bucket(), make_receiver(502)
+    clouds.environment.set(HTTP_PROXY=proxy.url)
+    way.settings |= dict.fromkeys(way.service.login)
+    await send(to(way, instance_role=True), aged())
+    assert way.service.issued == ["instance", "role"]
+    assert not [request for request in proxy.requests if "latest" in request.path]
+
+
+async def test_aws_ca_bundle_comes_before_tls_for_sts(clouds, to, tmp_path):
+    way, other = clouds.bucket(), Certificates(tmp_path / "other").client["ca"]
+    assert await outcomes(to(way, tls={"ca": other}), aged()) == ["delivered"]
+    clouds.environment.set(AWS_CA_BUNDLE=other)
+    (result,) = await send(to(way, tls={"verify": False}), aged())
+    assert result.outcome == "misconfigured" and "AWS_CA_BUNDLE" in result.advice
 
 
 async def test_a_workload_identity_can_be_given_in_the_settings_alone(clouds, to):

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import msgspec
 
 from relay.destinations.base import Record
-from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result, is_passing
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result
 from relay.destinations.quoted_text import unquoted_matches
 from relay.events import Json
+from relay.network.errors import is_passing
 
 IN_FAILURE_STORE = Result(
     Outcome.DELIVERED,

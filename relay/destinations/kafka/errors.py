@@ -46,11 +46,14 @@ _TO_FIX = {
     "UNSUPPORTED_COMPRESSION_TYPE": "set 'compression: none'",
     "INVALID_TIMESTAMP": "check this machine's clock against the broker's",
     "INVALID_REQUIRED_ACKS": "the cluster must allow acks=all",
-    "POLICY_VIOLATION": "check the cluster's policies and quotas for this user",
     "INVALID_MSG": "check that the topic's cleanup.policy is 'delete'",
     INVALID: "check that the topic's cleanup.policy is 'delete', its schema validation, and the clocks",
 }
-_TO_WAIT_FOR = dict.fromkeys(("NOT_ENOUGH_REPLICAS", "NOT_ENOUGH_REPLICAS_AFTER_APPEND"), _REPLICAS)
+_TO_WAIT_FOR = {
+    **dict.fromkeys(("NOT_ENOUGH_REPLICAS", "NOT_ENOUGH_REPLICAS_AFTER_APPEND"), _REPLICAS),
+    # Event Hubs answers so when it would have to delay a request beyond its timeout.
+    "POLICY_VIOLATION": "the cluster throttles this user: check its quotas; the relay keeps trying",
+}
 _CONNECTION_FAULTS = (
     (
         re.compile("^(?!.*Local: (Broker transport failure|Timed out)).*SASL.*(error|failed|not supported)"),

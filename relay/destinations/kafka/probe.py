@@ -59,7 +59,7 @@ def probe(destination: str, settings: KafkaSettings) -> Probe:
         return Probe("failed", fault)
     proved = f"the leaders of all {len(topic.partitions)} partitions of {name} answer"
     right = "this user may write" if rights else "the cluster does not say whether this user may write"
-    return Probe("ok", "; ".join([proved, right, *_remarks(settings, config)]))
+    return Probe("ok", "; ".join([proved, right, *_remarks(settings, topic, config)]))
 
 
 def _answers(client: AdminClient, asked: dict[Any, Future[Any]], seconds: float) -> list[Any]:
@@ -75,21 +75,28 @@ def _fault(settings: KafkaSettings, topic: TopicMetadata, config: dict[str, str]
     if "compact" in config.get("cleanup.policy", ""):
         effect = "keeps only the last event of each key" if settings.key else "refuses events without a key"
         return f"{settings.topic} is compacted, so it {effect}; set its cleanup.policy to 'delete'"
-    in_sync = min((len(each.isrs) for each in topic.partitions.values()), default=0)
-    if in_sync < (needed := int(config.get("min.insync.replicas", 0))):
-        return (
-            f"a partition of {settings.topic} has {in_sync} replicas in sync; min.insync.replicas is {needed}"
-        )
+    needed = int(config.get("min.insync.replicas", 0))
+    for partition in topic.partitions.values():
+        # A broker asks for no more replicas than the partition has (`effectiveMinIsr`).
+        if (in_sync := len(partition.isrs)) < min(needed, len(partition.replicas)):
+            have = f"a partition of {settings.topic} has {in_sync} replicas in sync"
+            return f"{have}; min.insync.replicas is {needed}"
     return None
 
 
-def _remarks(settings: KafkaSettings, config: dict[str, str]) -> list[str]:
+def _remarks(settings: KafkaSettings, topic: TopicMetadata, config: dict[str, str]) -> list[str]:
     """What works, but can cost events or hold them up."""
     if not config:
         return ["the topic's settings cannot be read, so check that it is not compacted"]
     remarks = []
     if config.get("min.insync.replicas") == "1":
         remarks.append("min.insync.replicas is 1, so an acknowledged event may have only one copy")
+    replicas = min((len(each.replicas) for each in topic.partitions.values()), default=0)
+    if replicas < (needed := int(config.get("min.insync.replicas", 0))):
+        remarks.append(
+            f"min.insync.replicas is {needed}, but a partition has only {replicas} replicas,"
+            " so an event has no more copies than that, and an older broker refuses it"
+        )
     if config.get("unclean.leader.election.enable") == "true":
         remarks.append("unclean.leader.election.enable is on, so a failover can lose acknowledged events")
     if 0 < (limit := int(config.get("max.message.bytes", 0))) < settings.max_event_bytes + ENVELOPE_BYTES:

@@ -65,6 +65,9 @@ class KafkaSettings(DestinationSettings, kw_only=True, frozen=True):
             )
         if not self.tls.enabled and self.tls != KafkaTls(enabled=False):
             raise SettingError("tls", "its other keys have no effect with 'enabled: false'")
+        if self.tls.server_name:
+            cause = "Kafka's client checks each broker against the name that it advertises, and no other"
+            raise SettingError("tls", f"'server_name' cannot be used here: {cause}")
         if self.max_event_bytes > _LARGEST_EVENT_BYTES:
             raise SettingError("max_event_bytes", "can be at most 100MB")
         if self.timeout > _LONGEST_TIMEOUT_SECONDS:

@@ -19,7 +19,8 @@ from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, 
 from relay.destinations.relp.frames import Frame, NotRelpError
 from relay.destinations.relp.session import RelpSession
 from relay.destinations.syslog.transport import CHECK_THE_BACKENDS, TLS_ALERT
-from relay.destinations.tls import is_tls_fault, tls_failure
+from relay.destinations.tls import tls_failure
+from relay.network.errors import is_tls_fault
 
 _TAKES_SYSLOG = re.compile(rb"^commands=(.*,)?syslog(,|\s*$)", re.MULTILINE)
 _SOFTWARE = re.compile(rb"^relp_software=([\w.-]{1,40})(?:,([\w.-]{1,20}))?", re.MULTILINE)
@@ -90,9 +91,10 @@ class RelpClient:
         try:
             async with asyncio.timeout(self._timeout):
                 reader, writer = await asyncio.open_connection(*self._address)
-                if self._context:
+                if self._tls and self._context:
                     advice = f"check that this port speaks TLS; {CHECK_THE_BACKENDS}"
-                    await writer.start_tls(self._context, server_hostname=self._address.host)
+                    name = self._tls.server_name or self._address.host
+                    await writer.start_tls(self._context, server_hostname=name)
         except BaseException as error:
             if writer:
                 writer.transport.abort()

@@ -5,21 +5,30 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
+
+from msgspec.structs import replace
+from yarl import URL
 
 from relay import import_lock, secrets
 from relay.config import SettingError
 from relay.destinations.http_client import WebSettings
-from relay.destinations.signin.calls import KEEPS_TRYING, SharedCall, failure, is_passing
+from relay.destinations.signin.calls import KEEPS_TRYING, SharedCall, failure, is_passing, unreachable
 from relay.destinations.signin.oauth import Expiring, Renewed
 from relay.destinations.threads import in_own_thread
 from relay.logs import describe
+from relay.network.errors import NetworkError, TlsError
+from relay.network.proxies import proxy_for
 
 _MISSING = "no AWS credentials"
 _SESSION_NAME = "gitlab-audit-relay"
 _ROLE_SECONDS = 3600  # Every role allows this, and a role that is assumed by another allows no more.
 _ROLE = re.compile(r"arn:[a-z-]+:iam::\d{12}:role/[!-~]+")
 _THROTTLED = ("Throttling", "ThrottlingException", "RequestLimitExceeded", "IDPCommunicationError")
+_AGENT_FAILED = re.compile(r"Received (?:non 200 response \(?(\d+)|error when attempting to retrieve)")
+"""botocore tells only in words what became of a request to ECS's or Pod Identity's agent."""
 _WHERE_CREDENTIALS = (
     "set 'access_key_id' and 'secret_access_key' or AWS's environment variables,"
     " or 'instance_role: true' on EC2, ECS or EKS"
@@ -120,17 +129,9 @@ class AwsSigner:
 
     def _role_keys(self) -> Expiring[Any]:
         with import_lock.ONE_AT_A_TIME:
-            from botocore.config import Config
             from botocore.credentials import ReadOnlyCredentials
 
-        own, login, settings = self._own_keys(), self._login, self._settings
-        config = Config(
-            connect_timeout=settings.timeout,
-            read_timeout=settings.timeout,
-            retries={"total_max_attempts": 1, "mode": "standard"},
-            proxies=dict.fromkeys(("http", "https"), settings.proxy) if settings.proxy else None,
-            defaults_mode="standard",  # The region's own endpoint. `auto` would ask the metadata service.
-        )
+        own, login = self._own_keys(), self._login
         role = {"RoleArn": login.role_arn, "RoleSessionName": _SESSION_NAME, "DurationSeconds": _ROLE_SECONDS}
         if login.external_id:
             role["ExternalId"] = login.external_id
@@ -138,7 +139,7 @@ class AwsSigner:
             session = self._session()
             session.set_credentials(own.access_key, own.secret_key, own.token)
             try:
-                with closing(session.create_client("sts", config=config)) as sts:
+                with closing(session.create_client("sts")) as sts:
                     given = sts.assume_role(**role)["Credentials"]
             except Exception:
                 self._source = None
@@ -148,14 +149,38 @@ class AwsSigner:
 
     def _session(self) -> Any:
         with import_lock.ONE_AT_A_TIME:
+            from botocore.config import Config
+            from botocore.httpsession import URLLib3Session
             from botocore.session import Session
 
         session = Session()
         session.set_config_variable("region", self._region)
-        if not self._login.instance_role:
-            for provider in ("container-role", "iam-role"):
-                session.get_component("credential_provider").remove(provider)
+        # What is set here also reaches the clients that botocore makes by itself, as for a web identity.
+        # `standard` is the region's own endpoint. `auto` would ask the metadata service.
+        retries = {"total_max_attempts": 1, "mode": "standard"}
+        session.set_default_client_config(Config(retries=retries, defaults_mode="standard"))
+        session.register("before-send", partial(self._send, session.get_config_variable("ca_bundle")))
+        providers = session.get_component("credential_provider")
+        if self._login.instance_role:
+            # botocore has no setting that keeps HTTP_PROXY from the metadata service.
+            timeout = session.get_config_variable("metadata_service_timeout")
+            providers.get_provider("iam-role")._role_fetcher._session = URLLib3Session(timeout=timeout)
+        else:
+            providers.remove("container-role")
+            providers.remove("iam-role")
         return session
+
+    def _send(self, bundle: str | None, request: Any, **_: object) -> Any:
+        """AWS's own setting for its CAs comes first, since `tls.ca` may be for the destination alone."""
+        with import_lock.ONE_AT_A_TIME:
+            from botocore.awsrequest import AWSResponse
+
+            from relay.network import blocking
+
+        settings = self._settings
+        tls = replace(settings.tls, ca=Path(bundle), verify=True) if bundle else settings.tls
+        reply = blocking.request(request, tls, proxy_for(URL(request.url), settings.proxy), settings.timeout)
+        return AWSResponse(request.url, reply.status, reply.headers, reply)
 
 
 def _remember(keys: Any) -> None:
@@ -175,10 +200,15 @@ def _failures(what: str, advice: str) -> Iterator[None]:
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
         passing = is_passing(status) or error.response.get("Error", {}).get("Code") in _THROTTLED
         raise failure(what, KEEPS_TRYING if passing else advice, str(error), passing=passing) from None
-    except exceptions.SSLError as error:
-        raise failure(what, "check the certificate of AWS STS, and AWS_CA_BUNDLE", str(error)) from None
-    except (exceptions.ConnectionError, exceptions.HTTPClientError) as error:
-        raise failure(what, KEEPS_TRYING, str(error), passing=True) from None
+    except NetworkError as error:
+        also = (
+            "AWS_CA_BUNDLE, if it is set, takes the place of 'tls.ca'" if isinstance(error, TlsError) else ""
+        )
+        raise unreachable(what, error, also) from None
+    except exceptions.CredentialRetrievalError as error:
+        found = _AGENT_FAILED.search(str(error))
+        passing = found is not None and (not found[1] or is_passing(int(found[1])))
+        raise failure(what, KEEPS_TRYING if passing else advice, str(error), passing=passing) from None
     except (ResponseParserError, KeyError):  # Not quoted, since a broken reply may hold a part of a key.
         raise failure(f"{what}: the reply holds none", "check what answers in the place of AWS") from None
     except Exception as error:

@@ -20,7 +20,7 @@ from relay.destinations.signin.session import LibrarySession
 
 _CHECK_MANAGED = (
     "check that this machine is in Azure and has a managed identity;"
-    " a user-assigned one needs its 'client_id'"
+    " a user-assigned one needs its own in 'client_id' or AZURE_CLIENT_ID"
 )
 _CHECK_WORKLOAD = (
     "check 'tenant_id', 'client_id', 'token_file' and 'cloud',"
@@ -32,6 +32,8 @@ logging.getLogger("azure.identity").setLevel(logging.ERROR)  # It would repeat e
 
 
 def managed_token(settings: WebSettings, scope: str, client_id: str | None) -> Expiring[str]:
+    # As DefaultAzureCredential does. ManagedIdentityCredential does not read the variable.
+    client_id = client_id or os.environ.get("AZURE_CLIENT_ID") or None
     return _token(settings, scope, _CHECK_MANAGED, ManagedIdentityCredential, client_id=client_id)
 
 

@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from relay.destinations import outcomes
 from relay.destinations.outcomes import FailureKind, Outcome, Result, SendError
 from relay.destinations.threads import in_own_thread
 from relay.logs import describe
+from relay.network import errors
+from relay.network.errors import NetworkError
 
 KEEPS_TRYING = "check that the token service is up and reachable; the relay keeps trying"
 _GIVE_UP_SECONDS = 120.0
@@ -52,6 +53,11 @@ def failure(reason: str, advice: str, reply: str = "", *, passing: bool = False)
     return SendError(Result(outcome, reason, advice, reply, sign=FailureKind.UNSEEN))
 
 
+def unreachable(missing: str, error: NetworkError, advice: str = "") -> SendError:
+    parts = (error.advice, "the relay keeps trying" if error.passing else "", advice)
+    return failure(f"{missing}: {error.reason}", "; ".join(filter(None, parts)), passing=error.passing)
+
+
 def is_passing(status: int) -> bool:
     """Azure's metadata service answers 410 while it is being updated."""
-    return status == 410 or outcomes.is_passing(status)
+    return status == 410 or errors.is_passing(status)

@@ -106,8 +106,7 @@ class AccessToken(BearerToken):
 
     async def _fetch(self) -> Expiring[str]:
         form = urlencode(await self._grant()).encode()
-        headers = {"Content-Type": "application/x-www-form-urlencoded"}
-        reply = await self._destination.request("POST", self._url, headers, form, own=False)
+        reply = await self._destination.post_to_token_service(self._url, form)
         answer = reply.fields()
         token = answer.get("access_token")
         if reply.status != 200 or not isinstance(token, str) or not token:

@@ -1,21 +1,21 @@
 """The HTTP client that Google's and Azure's libraries are given."""
 
 import re
-import warnings
 from typing import Any
 from urllib.parse import parse_qsl, quote_plus
 
 import requests
 from requests.adapters import HTTPAdapter
-from urllib3.exceptions import InsecureRequestWarning
 from yarl import URL
 
 from relay import secrets
-from relay.destinations.http_client import WebSettings, proxy_for
+from relay.destinations.http_client import WebSettings
 from relay.destinations.outcomes import SendError
-from relay.destinations.signin.calls import KEEPS_TRYING, failure, is_passing
-from relay.destinations.tls import tls_failure
+from relay.destinations.signin.calls import KEEPS_TRYING, failure, is_passing, unreachable
 from relay.logs import describe
+from relay.network import blocking
+from relay.network.errors import NetworkError, root_cause
+from relay.network.proxies import host_and_port, proxy_for
 
 _SECRET_FIELDS = ("assertion", "client_assertion", "client_secret", "refresh_token", "subject_token")
 _SECRET_HEADERS = ("Authorization", "X-Identity-Header", "Secret")
@@ -31,25 +31,22 @@ class LibrarySession(requests.Session):
     def __init__(self, settings: WebSettings) -> None:
         super().__init__()
         self.trust_env = False
-        self.mount("https://", _Adapter(settings))
+        for scheme in ("http://", "https://"):
+            self.mount(scheme, _Adapter(settings))
         self._settings = settings
         self._host = ""
-        self._last: requests.Response | Exception | None = None
+        self._last: requests.Response | BaseException | None = None
 
     def send(self, request: requests.PreparedRequest, **options: Any) -> requests.Response:
-        target = URL(request.url or "")
-        # From a metadata service, a proxy would see the token or get its own machine's. Google's has TLS too.
-        for_metadata = target.scheme != "https" or "Metadata-Flavor" in request.headers
-        proxy = None if for_metadata else proxy_for(target, self._settings.proxy)
-        options |= {"proxies": {"https": proxy} if proxy else {}, "allow_redirects": False, "stream": False}
+        options |= {"proxies": {}, "allow_redirects": False, "stream": False}
         if not isinstance(options.get("timeout"), int | float) or options["timeout"] > self._settings.timeout:
             options["timeout"] = self._settings.timeout
         _remember_sent(request)
-        self._host = f"{target.host}:{target.port}"
+        self._host = host_and_port(request.url or "")
         try:
             self._last = response = super().send(request, **options)
         except Exception as error:
-            self._last = error
+            self._last = error.__cause__ if isinstance(error.__cause__, NetworkError) else error
             raise
         for token in _TOKEN.findall(response.text):
             secrets.remember(token, temporary=True)
@@ -58,11 +55,12 @@ class LibrarySession(requests.Session):
     def failure(self, error: Exception, advice: str) -> SendError:
         """What `error` from a library means. `advice` names the settings of this way to sign in."""
         last, missing = self._last, "no access token"
-        if isinstance(last, requests.exceptions.SSLError):
-            return SendError(tls_failure(self._host, _root(last)))
-        if isinstance(last, requests.RequestException):
+        if isinstance(last, NetworkError):
+            # Off its platform a metadata service is not there at all, which `advice` tells.
+            return unreachable(missing, last, advice if last.passing else "")
+        if isinstance(last, requests.RequestException):  # A body that cannot be unpacked, for one.
             reason = f"{missing}: no reply from {self._host}"
-            return failure(reason, f"{KEEPS_TRYING}; {advice}", describe(_root(last)), passing=True)
+            return failure(reason, f"{KEEPS_TRYING}; {advice}", describe(root_cause(last)), passing=True)
         if not isinstance(last, requests.Response):
             return failure(f"{missing}: {describe(error)}", advice)
         if last.status_code == 200:  # The library may quote a broken reply, with a part of a token in it.
@@ -74,22 +72,20 @@ class LibrarySession(requests.Session):
 
 
 class _Adapter(HTTPAdapter):
-    """Trusts the CAs of `tls`, where requests would trust its own list."""
-
     def __init__(self, settings: WebSettings) -> None:
         super().__init__()
-        self._tls = settings.tls
-        if not self._tls.verify:  # Else it would be written among the lines of the log.
-            warnings.simplefilter("ignore", InsecureRequestWarning)
+        self._settings = settings
 
-    def build_connection_pool_key_attributes(
-        self, request: requests.PreparedRequest, verify: Any, cert: Any = None
-    ) -> tuple[Any, Any]:
-        host, pool = super().build_connection_pool_key_attributes(request, self._tls.verify, cert)
-        return host, {**pool, "ssl_context": self._tls.context()}
-
-    def cert_verify(self, conn: Any, url: str, verify: Any, cert: Any) -> None:
-        """The context holds all of it."""
+    def send(self, request: requests.PreparedRequest, *_: Any, **options: Any) -> requests.Response:
+        url, settings = request.url or "", self._settings
+        # From a metadata service, a proxy would see the token or get its own machine's. Google's has TLS too.
+        for_metadata = not url.startswith("https:") or "Metadata-Flavor" in request.headers
+        proxy = None if for_metadata else proxy_for(URL(url), settings.proxy)
+        try:
+            reply = blocking.request(request, settings.tls, proxy, options["timeout"])
+        except NetworkError as error:
+            raise requests.ConnectionError(error.reason) from error
+        return self.build_response(request, reply)
 
 
 def _remember_sent(request: requests.PreparedRequest) -> None:
@@ -99,10 +95,3 @@ def _remember_sent(request: requests.PreparedRequest) -> None:
     for secret in found:
         secrets.remember(secret, temporary=True)
         secrets.remember(quote_plus(secret), temporary=True)
-
-
-def _root(error: BaseException) -> BaseException:
-    """requests wraps a cause in several layers, some of which quote the whole address."""
-    while cause := error.__cause__ or error.__context__:
-        error = cause
-    return error

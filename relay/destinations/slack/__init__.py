@@ -137,7 +137,10 @@ def _classify(reply: Reply, records: Sequence[Record]) -> Result:
         word = found[0][0]
     if advice := _ADVICE.get(word):
         return reply.result(Outcome.MISCONFIGURED, advice, sign=FailureKind.UNSEEN)
-    result = reply.classify_from("Slack", genuine=word == "ok")
+    # Chat servers that take Slack's webhooks confirm in JSON: Rocket.Chat with `success`, Zulip with `ok`.
+    fields = reply.fields()
+    posted = word == "ok" or fields.get("success") is True or fields.get("ok") is True
+    result = reply.classify_from("Slack", genuine=posted)
     # A 403 in other words than Slack's may be a firewall's answer to the text of one event.
     if result.outcome in (Outcome.DELIVERED, Outcome.SPLIT) or reply.status == 403:
         return result

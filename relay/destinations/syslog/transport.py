@@ -22,7 +22,8 @@ from relay.config.schema import ClientTls
 from relay.config.values import HostPort
 from relay.destinations.outcomes import FailureKind, Outcome, Result, SendError
 from relay.destinations.threads import in_own_thread
-from relay.destinations.tls import is_tls_fault, tls_failure
+from relay.destinations.tls import tls_failure
+from relay.network.errors import is_tls_fault
 
 CHECK_THE_BACKENDS = "if a load balancer is in front, check that it has a live backend"
 USE_TLS = "this port speaks TLS: start 'url' with tls://"
@@ -144,7 +145,8 @@ class Transport:
             if context is None:
                 yield connection
             else:
-                with context.wrap_socket(connection, server_hostname=self._address.host) as secured:
+                name = (self._tls and self._tls.server_name) or self._address.host
+                with context.wrap_socket(connection, server_hostname=name) as secured:
                     yield secured
 
     def _send_stream(self, attempt: _Attempt, data: bytes) -> float:

@@ -16,8 +16,9 @@ from redis.asyncio.retry import Retry
 from redis.backoff import ConstantBackoff, NoBackoff
 
 from relay.config import schema
+from relay.network.errors import tls_advice
 from relay.secrets import scrub
-from relay.store.core.idle_timeout import CALL_TIMEOUT, SILENCE_SECONDS, CallTimeout, Connections
+from relay.store.core.idle_timeout import CALL_TIMEOUT, SILENCE_SECONDS, Access, CallTimeout, Connections
 
 BLOCK_SECONDS = 2.0
 """The longest blocking read. It stays below the timeout, which is what notices a frozen server."""
@@ -30,6 +31,8 @@ _REPLICA_BYTES_A_SECOND = 1_000_000
 """A write has to travel on to the replicas, so a large one may wait longer for them."""
 _NO_WAIT = "WAIT is forbidden, so redis.min_replicas cannot be met: allow +wait, or set it to 0"
 _FORBIDDEN = re.compile(r"unknown command|no permissions|not (allowed|supported)|unsupported|disabled", re.I)
+_CLIENT = re.compile(r"<redis\.asyncio\.client\..*?\)> - ")
+_TLS_FAULT = re.compile(r"\[SSL: (?!UNEXPECTED_EOF)")
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 
 T = TypeVar("T")
@@ -72,11 +75,17 @@ class RedisClient:
         self._sentinel: Sentinel | None = None
         self._primaries: dict[str, Redis] = {}
         self._connecting = asyncio.Lock()
-        self._connections = Connections()
+        self._connections = Connections(Access(settings))
 
     @property
     def clustered(self) -> bool:
         return isinstance(self._client, RedisCluster)
+
+    def prepare(self, settings: schema.Redis) -> Callable[[], None]:
+        """Read the files of `settings.tls`. The result gives them, and the logins, to new connections."""
+        access = Access(settings)
+        _ = access.context
+        return lambda: setattr(self._connections, "access", access)
 
     async def call(self, *command: Argument) -> Any:
         """Run a command that names a key."""
@@ -141,7 +150,7 @@ class RedisClient:
                 self._connections.renew()
             raise RefusedError(f"Redis: {_explain(error)}") from None
         except _FAILURES as error:
-            raise StoreError(f"Redis: {scrub(str(error)) or type(error).__name__}") from None
+            raise StoreError(f"Redis: {_unreachable(error)}") from None
         finally:
             CALL_TIMEOUT.reset(context)
             # The client sends under `wait_for`, which in Python 3.11 can swallow a cancellation.
@@ -198,12 +207,12 @@ class RedisClient:
         shared = {key: value for key, value in self._options.items() if key not in ("host", "port")}
         own = shared | {
             "db": 0,
-            "username": settings.username,
-            "password": settings.password,
             "socket_timeout": _SENTINEL_TIMEOUT_SECONDS,
             "socket_connect_timeout": _SENTINEL_TIMEOUT_SECONDS,
         }
         self._sentinel = Sentinel(list(settings.nodes), sentinel_kwargs=own, **shared)
+        for pool in (each.connection_pool for each in self._sentinel.sentinels):
+            pool.connection_class = self._connections.to_sentinels(pool.connection_class)
         return self._watch(self._sentinel.master_for(settings.master))
 
     async def _detect(self) -> Redis | RedisCluster:
@@ -272,12 +281,21 @@ def _explain(error: exceptions.ResponseError) -> str:
     return said
 
 
+def _unreachable(error: Exception) -> str:
+    """It goes by the words, since a failure to find the primary quotes each Sentinel's and keeps none."""
+    said = _CLIENT.sub("", scrub(str(error))) or type(error).__name__
+    return f"{said.rstrip('.')}; {tls_advice(said, 'redis.')}" if _TLS_FAULT.search(said) else said
+
+
 async def _execute(client: Any, *command: Any) -> Any:
     return await client.execute_command(*command)
 
 
 def _options(settings: schema.Redis, socket_path: str | None) -> dict[str, Any]:
-    """Every default of redis-py that matters here is pinned: the protocol, the retries, the pool."""
+    """Every default of redis-py that matters here is pinned: the protocol, the retries, the pool.
+
+    The login and TLS are not among them, since a reload changes those: see `connections.Access`.
+    """
     url: dict[str, Any] = dict(parse_url(settings.url)) if settings.url else {}
     options: dict[str, Any] = {
         "protocol": 2,
@@ -286,16 +304,8 @@ def _options(settings: schema.Redis, socket_path: str | None) -> dict[str, Any]:
         "socket_connect_timeout": _CONNECT_TIMEOUT_SECONDS,
         "max_connections": 10_000,
         "db": url.get("db", 0),
-        "username": settings.username or url.get("username"),
-        "password": settings.password or url.get("password"),
     }
     if path := socket_path or url.get("path"):
         return options | {"unix_socket_path": path}
-    options |= {"host": url.get("host", "localhost"), "port": url.get("port", 6379), "socket_keepalive": True}
-    if settings.url and settings.url.startswith("rediss:"):
-        tls = settings.tls
-        paths = {"ssl_ca_certs": tls.ca, "ssl_certfile": tls.cert, "ssl_keyfile": tls.key}
-        options |= {"ssl": True, "ssl_cert_reqs": "required" if tls.verify else "none"}
-        options |= {"ssl_check_hostname": tls.verify} | {k: str(path) for k, path in paths.items() if path}
-        options |= {key: value for key, value in url.items() if key.startswith("ssl_")}
-    return options
+    address = {"host": url.get("host", "localhost"), "port": url.get("port", 6379)}
+    return options | address | {"socket_keepalive": True}

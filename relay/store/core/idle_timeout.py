@@ -7,15 +7,19 @@ The size of a reply is not known beforehand either. So the timeout runs from the
 import asyncio
 import contextlib
 import fcntl
+import ssl
 import sys
 import termios
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from redis import exceptions
-from redis.asyncio.connection import AbstractConnection
+from redis.asyncio.connection import AbstractConnection, RedisSSLContext, parse_url
+
+from relay.config import SettingError, schema
 
 SILENCE_SECONDS = 5.0
 _LOOK_SECONDS = 0.25
@@ -36,8 +40,55 @@ class CallTimeout(NamedTuple):
 CALL_TIMEOUT: ContextVar[CallTimeout | None] = ContextVar("patience", default=None)
 
 
-class _Watched(AbstractConnection):
-    """Stands before one of redis-py's connection classes."""
+class Access:
+    """The logins and the TLS with which a new connection is made."""
+
+    def __init__(self, settings: schema.Redis) -> None:
+        self._url: dict[str, Any] = dict(parse_url(settings.url)) if settings.url else {}
+        self.tls = settings.tls if (settings.url or "").startswith("rediss:") else None
+        username, password = self._url.get("username"), self._url.get("password")
+        self.login = settings.username or username, settings.password or password
+        sentinel = settings.sentinel
+        self.sentinel_login = (sentinel.username, sentinel.password) if sentinel else (None, None)
+
+    @cached_property
+    def context(self) -> ssl.SSLContext | None:
+        if (tls := self.tls) is None:
+            return None
+        own = {key.removeprefix("ssl_"): value for key, value in self._url.items() if key.startswith("ssl_")}
+        if own:  # A URL with redis-py's own options, such as `?ssl_cert_reqs=none`, means what it says there.
+            given: dict[str, Any] = {"ca_certs": tls.ca, "certfile": tls.cert, "keyfile": tls.key}
+            given |= {"cert_reqs": "required" if tls.verify else "none", "check_hostname": tls.verify}
+            return RedisSSLContext(**given | own).get()
+        try:
+            return tls.context()
+        except SettingError as error:  # The files have changed since they were checked.
+            raise ssl.SSLError(str(error)) from None
+
+
+class _Current(AbstractConnection):
+    """Stands before one of redis-py's connection classes, which would keep their first login and files."""
+
+    owner: ClassVar["Connections"]
+    to_sentinel: ClassVar[bool] = False
+
+    def _connection_arguments(self) -> Mapping[str, Any]:
+        arguments, access = dict(super()._connection_arguments()), self.owner.access  # type: ignore[misc]
+        if access.tls:
+            arguments |= {
+                "ssl": access.context,
+                "server_hostname": access.tls.server_name or arguments["host"],
+            }
+        return arguments
+
+    async def on_connect_check_health(self, check_health: bool = True) -> None:
+        access = self.owner.access
+        self.username, self.password = access.sentinel_login if self.to_sentinel else access.login
+        await super().on_connect_check_health(check_health)
+
+
+class _Watched(_Current):
+    """For the servers that hold the data."""
 
     everyone: ClassVar[weakref.WeakSet["_Watched"]]
     _timer: asyncio.TimerHandle | None = None
@@ -153,15 +204,21 @@ def _unsent(transport: asyncio.WriteTransport) -> int:
 class Connections:
     """All the connections of one link."""
 
-    def __init__(self) -> None:
+    def __init__(self, access: Access | None = None) -> None:
+        self.access = access or Access(schema.Redis())
         self._everyone = weakref.WeakSet[_Watched]()
         self._classes: dict[type, type] = {}
 
     def watched(self, plain: type) -> Any:
         """The class to use in place of one of redis-py's."""
         if plain not in self._classes:
-            self._classes[plain] = type(plain.__name__, (_Watched, plain), {"everyone": self._everyone})
+            shared = {"owner": self, "everyone": self._everyone}
+            self._classes[plain] = type(plain.__name__, (_Watched, plain), shared)
         return self._classes[plain]
+
+    def to_sentinels(self, plain: type) -> Any:
+        """The same for a Sentinel, which has a login and a timeout of its own."""
+        return type(plain.__name__, (_Current, plain), {"owner": self, "to_sentinel": True})
 
     def renew(self) -> None:
         """Close the idle ones now, and the others after their replies. Each then looks up the address."""
