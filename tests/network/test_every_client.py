@@ -56,7 +56,7 @@ OPENERS = {
     "AdminClient": {"probe"},
     "Producer": {"KafkaWriter"},
     "create_default_context": {"ClientTls"},
-    "RedisSSLContext": {"Access"},
+    "RedisSSLContext": {"RedisAccess"},
     "SSLContext": {"ServerTls"},
     "HTTPConnection": set(),
     "HTTPSConnection": set(),

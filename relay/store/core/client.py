@@ -18,7 +18,7 @@ from redis.backoff import ConstantBackoff, NoBackoff
 from relay.config import schema
 from relay.network.errors import tls_advice
 from relay.secrets import scrub
-from relay.store.core.idle_timeout import CALL_TIMEOUT, SILENCE_SECONDS, Access, CallTimeout, Connections
+from relay.store.core.connections import CALL_TIMEOUT, SILENCE_SECONDS, CallTimeout, Connections, RedisAccess
 
 BLOCK_SECONDS = 2.0
 """The longest blocking read. It stays below the timeout, which is what notices a frozen server."""
@@ -75,7 +75,7 @@ class RedisClient:
         self._sentinel: Sentinel | None = None
         self._primaries: dict[str, Redis] = {}
         self._connecting = asyncio.Lock()
-        self._connections = Connections(Access(settings))
+        self._connections = Connections(RedisAccess(settings))
 
     @property
     def clustered(self) -> bool:
@@ -83,7 +83,7 @@ class RedisClient:
 
     def prepare(self, settings: schema.Redis) -> Callable[[], None]:
         """Read the files of `settings.tls`. The result gives them, and the logins, to new connections."""
-        access = Access(settings)
+        access = RedisAccess(settings)
         _ = access.context
         return lambda: setattr(self._connections, "access", access)
 
@@ -294,7 +294,7 @@ async def _execute(client: Any, *command: Any) -> Any:
 def _options(settings: schema.Redis, socket_path: str | None) -> dict[str, Any]:
     """Every default of redis-py that matters here is pinned: the protocol, the retries, the pool.
 
-    The login and TLS are not among them, since a reload changes those: see `connections.Access`.
+    The login and TLS are not among them, since a reload changes those: see `connections.RedisAccess`.
     """
     url: dict[str, Any] = dict(parse_url(settings.url)) if settings.url else {}
     options: dict[str, Any] = {

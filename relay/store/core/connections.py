@@ -40,7 +40,7 @@ class CallTimeout(NamedTuple):
 CALL_TIMEOUT: ContextVar[CallTimeout | None] = ContextVar("patience", default=None)
 
 
-class Access:
+class RedisAccess:
     """The logins and the TLS with which a new connection is made."""
 
     def __init__(self, settings: schema.Redis) -> None:
@@ -204,8 +204,8 @@ def _unsent(transport: asyncio.WriteTransport) -> int:
 class Connections:
     """All the connections of one link."""
 
-    def __init__(self, access: Access | None = None) -> None:
-        self.access = access or Access(schema.Redis())
+    def __init__(self, access: RedisAccess | None = None) -> None:
+        self.access = access or RedisAccess(schema.Redis())
         self._everyone = weakref.WeakSet[_Watched]()
         self._classes: dict[type, type] = {}
 
