@@ -112,6 +112,22 @@ def test_without_a_history_receipts_last_for_a_send_and_then_go(make_stage, redi
     assert not redis_server.client.keys("*:receipts:*")
 
 
+def test_regular_sends_do_not_keep_receipts_for_ever(make_stage, redis_server, monkeypatch):
+    stage = make_stage(queue={"history": "0"})
+    stage.report()
+
+    async def check(store):
+        await direct_send(store).queue(60)
+        await deliver(store)
+        assert redis_server.client.keys("*:receipts:*")
+        monkeypatch.setattr(processes, "server_ms", AsyncMock(return_value=now_ms() + 86_400_000))
+        await maintenance.keep_receipts(store)
+        await maintenance.Maintenance(store).once()
+
+    stage.do(check)
+    assert not redis_server.client.keys("*:receipts:*")
+
+
 def test_a_send_finds_a_dead_letter_whose_receipt_is_gone(stage, redis_server):
     stage.report()
 

@@ -24,6 +24,8 @@ _MERGE_NO_SOONER_MS = 3_000
 """Leaves `relay tail` time to see an entry."""
 MERGE_AT_LATEST_MS = 600_000
 _KEEP_RECEIPTS_MS = 120_000
+_KEEP_RECEIPTS_AT_MOST_MS = 3_600_000
+"""Or a `relay send --to` each minute, as a monitor may run it, would keep every receipt for ever."""
 
 _DROP_RECEIPTS = Script(
     """
@@ -99,9 +101,9 @@ class Maintenance:
         store = self._store
         # Receipts are dated by Redis's clock and events by an ingress's, so take the earlier of the two.
         now = await processes.server_ms(store)
-        if (await read_counters(store, 0)).get(Stat.KEEP_RECEIPTS_MS) > now:
-            return
         floor_ms = min(await history_start_ms(store) or now, await _earliest(store, "id") or now)
+        if (await read_counters(store, 0)).get(Stat.KEEP_RECEIPTS_MS) > now:
+            floor_ms = min(floor_ms, now - _KEEP_RECEIPTS_AT_MOST_MS)
         for shard in store.shards:
             index, state = store.keys.of(shard, keys.RECEIPTS), store.keys.state(shard)
             while stale := await store.link.call("ZRANGEBYSCORE", index, 0, f"({floor_ms}", "LIMIT", 0, 500):
@@ -110,7 +112,7 @@ class Maintenance:
 
 
 async def keep_receipts(store: Store) -> None:
-    """No receipt is trimmed for a while. This serves whoever follows events that the history lacks."""
+    """No recent receipt is trimmed for a while. It serves whoever follows events that the history lacks."""
     move = store.move(0)
     move.latest(Stat.KEEP_RECEIPTS_MS, await processes.server_ms(store) + _KEEP_RECEIPTS_MS)
     await move.commit()
