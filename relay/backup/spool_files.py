@@ -83,7 +83,7 @@ class Pinned:
 
 
 def is_purged(record: Spooled, mark_then: int | None, first_shard: Counters) -> bool:
-    """Whether an operator has purged it, and the spool has yet to discard it. See `backlog.purge_marks`."""
+    """Whether an operator has purged it, and the spool has yet to discard it. See `outbox.purge_marks`."""
     name = keys.destination_of(record.lane)
     mark = first_shard.total(name, Stat.PURGES, Stat.PURGED_MS)
     return mark_then is not None and mark_then < mark

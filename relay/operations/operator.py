@@ -160,7 +160,7 @@ class Operator:
             return await losses.write_off(self.store, what, loss, by=well_formed(self.who), reason=reason)
 
     async def move_backlog(self, old: str, new: str) -> tuple[int, int]:
-        """As `control.move_backlog`. The record also counts the events that are left to the workers."""
+        """As `destinations.move_backlog`. The record also counts the events that are left to the workers."""
         amounts: tuple[int, ...] = ()
         async with self.recording(
             "move-backlog", _cut(old, _LONGEST_NAME), f"to {new}", lambda: sum(amounts) if amounts else None

@@ -77,7 +77,7 @@ class Entry(msgspec.Struct, gc=False):
     """Bytes once opened."""
     pack: bytes
     verdicts: bytes = b""
-    """In the history. In an outbox, any doubts."""
+    """In the history. In an outbox, any retry states."""
     id: str = ""
     """Set on an entry that was read from a stream."""
 

@@ -2,7 +2,7 @@
 
 An outbox entry whose events have failed holds one `RetryState` for each, where a history entry has its
 verdicts. So the evidence outlives a restart and passes between workers. A release that knows nothing of
-doubts delivers the entry like any other.
+retry states delivers the entry like any other.
 """
 
 import contextlib
