@@ -3,13 +3,13 @@
 import base64
 import json
 from collections.abc import Iterable, Iterator
-from itertools import islice, repeat
-from typing import Any, TypeAlias
+from itertools import islice
+from typing import TypeAlias
 
 import msgspec
 
 from relay.events import split
-from relay.events.jsontext import Json, JsonObject, one_line, parse_leniently
+from relay.events.jsontext import Json, JsonObject, one_line, parse
 from relay.events.shapes import named_type
 
 UNKNOWN_TYPE = "unknown"
@@ -23,9 +23,7 @@ _FREE_COPIES = 10
 _ESCAPED_BYTES = 64 * 1024
 _CONTROLS = bytes(range(32)).translate(None, b"\t\n\r")
 _KINDS = {list: "an array", str: "a string", bool: "a boolean", type(None): "null"}
-_decode = msgspec.json.Decoder().decode
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
-_decode_objects = msgspec.json.Decoder(list[dict[str, Any]]).decode
 _encode = msgspec.json.encode
 
 
@@ -36,8 +34,6 @@ def decode(body: bytes, header_type: str = "") -> list[Decoded]:
 
 def decode_lazily(body: bytes, header_type: str) -> Iterable[Decoded]:
     """As `decode`, for a caller that lets go of each event's fields, which can be 50 times its size."""
-    if body.startswith(b"[{") and (batch := _plain_batch(body)):
-        return batch
     text = _as_utf8(body)
     stripped = text.strip()
     if stripped.startswith(b"{"):
@@ -118,17 +114,6 @@ def plain_lines(body: bytes) -> list[bytes]:
     return lines
 
 
-def _plain_batch(body: bytes) -> list[Decoded] | None:
-    """A shortcut for GitLab's own batches, which parses all events in one call. None if anything is odd."""
-    try:
-        lines = plain_lines(body)
-        objects = _decode_objects(body) if lines else []
-    except (ValueError, RecursionError):
-        return None
-    types: list[Json] = [fields.get("event_type") for fields in objects]
-    return list(zip(types, lines, objects, repeat(None))) if all(map(is_a_type, types)) else None
-
-
 def _as_utf8(body: bytes) -> bytes:
     if body.startswith((b'{"', b"[{")):
         return body
@@ -173,10 +158,7 @@ def _event(item: bytes, header_type: str, *, in_batch: bool) -> Decoded | str:
     """One event, or the reason why `item` is none."""
     try:
         split.check_limits(item)
-        try:
-            fields = _decode(item)
-        except ValueError:
-            fields = parse_leniently(item)
+        fields = parse(item)
     except UnicodeDecodeError as error:
         return f"not UTF-8: {error.reason} at byte {error.start}"
     except json.JSONDecodeError as error:

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn, TypeAlias
 
 import msgspec
@@ -18,13 +19,16 @@ _LONGEST_INTEGER = 4000  # Python refuses to convert more than 4,300 digits.
 _decode = msgspec.json.Decoder().decode
 
 
-def parse_object(line: bytes) -> JsonObject:
-    """The fields of a line that decoding has already found to be a JSON object."""
+def parse(line: bytes) -> Json:
+    """Any valid JSON. Raises ValueError for what is not."""
     try:
-        fields: JsonObject = _decode(line)
+        return _decode(line)
     except ValueError:
-        fields = parse_leniently(line)
-    return fields
+        return parse_leniently(line)
+
+
+parse_object: Callable[[bytes], JsonObject] = parse
+"""The fields of a line that decoding has already found to be a JSON object."""
 
 
 def parse_leniently(text: bytes) -> Json:

@@ -1,6 +1,6 @@
 """Makes JSON smaller and leaves it valid. Small values stay whole, and large ones share what is left."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import chain
 
 import msgspec
@@ -85,7 +85,9 @@ def _share(items: Iterable[tuple[Json, Json]], room: int, depth: int) -> list[tu
     spare = room - 2 - _LEFT_OUT_BYTES
     kept: list[tuple[Json, Json]] = []
     cut: list[tuple[int, int, int]] = []
-    for key, value, key_size, size in _measured(items):
+    for key, value in items:
+        key_size = 1 if key is None else len(_encode(key)) + 2  # With its punctuation.
+        size = len(_encode(value))
         if key_size > max(room // 4, _LEAST):
             continue
         # A list is better served by its first items whole than by a stub of each.
@@ -103,9 +105,3 @@ def _share(items: Iterable[tuple[Json, Json]], room: int, depth: int) -> list[tu
             key, value = kept[position]
             kept[position] = key, _value(value, granted + extra, depth + 1)
     return kept
-
-
-def _measured(items: Iterable[tuple[Json, Json]]) -> Iterator[tuple[Json, Json, int, int]]:
-    """Each item with the bytes of its key and punctuation, and those of its value."""
-    for key, value in items:
-        yield key, value, 1 if key is None else len(_encode(key)) + 2, len(_encode(value))

@@ -22,7 +22,7 @@ import msgspec
 from relay.errors import BadRequestError, ConflictError
 from relay.events import Event, as_streamed
 from relay.events.decode import UNKNOWN_TYPE, decode, items_of
-from relay.events.jsontext import one_line, parse_leniently
+from relay.events.jsontext import one_line, parse
 from relay.events.shapes import is_audit_event, named_type
 from relay.events.split import check_limits
 from relay.events.times import now_ms, parse_ms
@@ -128,15 +128,10 @@ class Files(ABC):
                 letter = msgspec.json.decode(line, type=_Exported)
             except ValueError:
                 return None
-            source, time, line, fields = (
-                letter.source,
-                letter.received_at,
-                bytes(letter.event),
-                fields["event"],
-            )
-        wrapped = (
-            fields.keys() - {"unparsed", "unparsed_base64"} == {"event_type", "error"} and len(fields) > 2
-        )
+            source, time = letter.source, letter.received_at
+            line, fields = bytes(letter.event), fields["event"]
+        besides_its_text = fields.keys() - {"unparsed", "unparsed_base64"}
+        wrapped = besides_its_text == {"event_type", "error"} and len(fields) > 2
         if type(event_type) is not str or event_type in ("", UNKNOWN_TYPE):
             event_type = named_type(fields) or UNKNOWN_TYPE
         return Event(self._refs.take(1)[0], source, event_type, parse_ms(time) or now_ms(), line, wrapped)
@@ -212,11 +207,8 @@ def _files_below(folder: Path) -> tuple[list[Path], bool]:
     """Also whether any are sealed. Digests and drafts are left out. Under a seal, so are links."""
     files = [file for file in sorted(folder.rglob("*")) if f"{file.parent.name}/" != layout.UNFINISHED]
     sealed = {file.parent.parent for file in files if _is_a_digest(file.as_posix())}
-    return [
-        file
-        for file in files
-        if sealed.isdisjoint(file.parents) or (file.name.endswith(layout.SUFFIX) and not file.is_symlink())
-    ], bool(sealed)
+    objects = {file for file in files if file.name.endswith(layout.SUFFIX) and not file.is_symlink()}
+    return [file for file in files if file in objects or sealed.isdisjoint(file.parents)], bool(sealed)
 
 
 def _is_a_digest(name: str) -> bool:
@@ -269,10 +261,7 @@ def _cause(item: bytes) -> str:
 def _object(line: bytes) -> dict[str, Any] | None:
     try:
         check_limits(line)
-        try:
-            value = msgspec.json.decode(line)
-        except ValueError:
-            value = parse_leniently(line)
+        value = parse(line)
     except (ValueError, RecursionError):
         return None
     return value if type(value) is dict else None
