@@ -27,19 +27,6 @@ class Connection(asyncio.Protocol):
     for it, and calls `answer` as it returns.
     """
 
-    __slots__ = (
-        "_bytes",
-        "_connections",
-        "_handler",
-        "_socket",
-        "answered",
-        "heard",
-        "peer",
-        "since",
-        "transport",
-        "working",
-    )
-
     def __init__(
         self,
         crowd: "ConnectionTable",

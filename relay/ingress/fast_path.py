@@ -21,22 +21,6 @@ _MOST_PIECES = 256
 
 
 class FastPath(asyncio.Protocol):
-    __slots__ = (
-        "_blocked",
-        "_checks",
-        "_committing",
-        "_connection",
-        "_head",
-        "_idle_timer",
-        "_long_way",
-        "_make_handler",
-        "_pieces",
-        "_size",
-        "_source",
-        "_transport",
-        "_wait_timer",
-    )
-
     def __init__(self, desk: RequestChecks, long_way: Callable[[], asyncio.Protocol]) -> None:
         self._checks, self._make_handler = desk, long_way
         self._long_way: asyncio.Protocol | None = None

@@ -27,8 +27,6 @@ class RequestHead(msgspec.Struct, gc=False):
 
 
 class _Headers(dict[bytes, bytes]):
-    __slots__ = ()
-
     def on_header(self, name: bytes, value: bytes) -> None:
         self[name.lower()] = value
 
@@ -44,22 +42,14 @@ def read_ordinary(data: bytes) -> RequestHead | None:
         httptools.HttpRequestParser(headers).feed_data(head)
     except (httptools.HttpParserError, httptools.HttpParserUpgrade):
         return None
-    # With a doubled or a folded header, there are more lines than names.
-    if (
-        head.count(b"\n") != len(headers) + 2
-        or len(headers) > MAX_HEADERS
-        or not _SPECIAL.isdisjoint(headers)
-    ):
+    is_doubled_or_folded = head.count(b"\n") != len(headers) + 2  # Then there are more lines than names.
+    if is_doubled_or_folded or len(headers) > MAX_HEADERS or not _SPECIAL.isdisjoint(headers):
         return None
     token, length = headers.get(_TOKEN), headers.get(b"content-length", b"")
     connection = headers.get(b"connection", b"").lower()
     is_1_1 = head.startswith(_LINES_1_1)
-    if (
-        not token
-        or not (length.isdigit() and len(length) <= _MOST_DIGITS)
-        or connection not in _PLAIN_WISHES
-        or (is_1_1 and b"host" not in headers)
-    ):
+    has_length = length.isdigit() and len(length) <= _MOST_DIGITS
+    if not (token and has_length) or connection not in _PLAIN_WISHES or (is_1_1 and b"host" not in headers):
         return None
     return RequestHead(
         token.decode(errors="surrogateescape"),

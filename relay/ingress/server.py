@@ -10,21 +10,13 @@ from aiohttp import web
 
 from relay import metrics
 from relay.config import Config
-from relay.ingress import descriptors, replies
+from relay.ingress import descriptors, replies, request_checks
 from relay.ingress.acceptor import Acceptor
 from relay.ingress.bodies import RefusalError, no_room
 from relay.ingress.connection_table import connection_of
 from relay.ingress.connections import Server
 from relay.ingress.fast_path import FastPath
-from relay.ingress.request_checks import (
-    MAX_HEADER_BYTES,
-    MAX_HEADERS,
-    PATHS,
-    TOKEN_HEADER,
-    TYPE_HEADER,
-    RequestChecks,
-    received,
-)
+from relay.ingress.request_checks import MAX_HEADER_BYTES, MAX_HEADERS, PATHS, TOKEN_HEADER, TYPE_HEADER
 from relay.ingress.tokens import Tokens
 from relay.spool.intake import Intake
 
@@ -53,7 +45,7 @@ class Ingress:
         self._intake = intake
         self._tls = config.tls is not None
         self.acceptor = Acceptor("ingress", most or partial(descriptors.for_ingress, config, 1, worker=True))
-        self._checks = RequestChecks(config, intake, self.acceptor.connections)
+        self._checks = request_checks.RequestChecks(config, intake, self.acceptor.connections)
         self.refused = self._checks.refused
         """By reason, since the heartbeat last emptied it."""
         self._server = Server(
@@ -165,7 +157,7 @@ class Ingress:
             try:
                 if connection:
                     connection.working = True
-                body = received(source, headers.get(TYPE_HEADER, ""), data)
+                body = request_checks.received(source, headers.get(TYPE_HEADER, ""), data)
                 failure = await self._checks.committer.submit(body)
             finally:
                 self._checks.bodies.release(data)
