@@ -5,8 +5,9 @@ from pathlib import Path
 import click
 
 from relay.cli.context import config_option, say
+from relay.cli.options.filters import json_option, limit_option
 from relay.cli.output.table import json_lines
-from relay.cli.run_operation import json_option, limit_option, operate
+from relay.cli.run_operation import operate
 from relay.status.wording import action_line
 from relay.store.ledger import actions as record
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import click
 import msgspec
 
-from relay.cli.context import Failure, config_option, load, open_store, say
+from relay.cli.context import Failure, config_option, load, say
 from relay.cli.gitlab import api_source_option, choose_api
-from relay.cli.run_operation import make_filter, operator, warn, why_unreachable, with_progress
+from relay.cli.run_operation import make_filter, operator, reaching, warn, with_progress
 from relay.config.load import Needs
 from relay.events.times import rfc3339
 from relay.gitlab import access, ingest
@@ -53,18 +53,13 @@ def backfill(path: Path, since: str, until: str | None, source: str | None, dry_
     name, api = choose_api(config, source)
 
     async def run() -> Cursor:
-        store = open_store(config)
-        try:
-            async with Client(name, api, patient=True) as client:
-                return await _run(store, client, (since, until), span.since_ms, span.until_ms + 1, dry_run)
-        except StoreError as error:
-            raise Failure(why_unreachable(store, path, error)) from None
-        except GitlabError as error:
-            raise Failure(str(error)) from None
-        finally:
-            await store.close()
+        async with reaching(config, path) as store, Client(name, api, patient=True) as client:
+            return await _run(store, client, (since, until), span.since_ms, span.until_ms + 1, dry_run)
 
-    place = asyncio.run(run())
+    try:
+        place = asyncio.run(run())
+    except GitlabError as error:
+        raise Failure(str(error)) from None
     times = f"from {rfc3339(place.since_ms)} to {rfc3339(place.before_ms - 1)}"
     say(f"GitLab has {count(place.found, 'saved event')} {times}.")
     say(f"{place.found - place.added:,} had come. {'Would add' if dry_run else 'Added'} {place.added:,}.")

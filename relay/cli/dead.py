@@ -10,20 +10,10 @@ from typing import Any, TextIO
 import click
 
 from relay.cli.context import Failure, config_option, say
+from relay.cli.options.filters import NoRepeatedOptions, filter_options, json_option, limit_option, options
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
-from relay.cli.run_operation import (
-    NoRepeatedOptions,
-    confirm,
-    filter_options,
-    json_option,
-    limit_option,
-    make_filter,
-    operate,
-    operator,
-    options,
-    with_progress,
-)
+from relay.cli.run_operation import confirm, make_filter, operate, operator, with_progress
 from relay.files import open_private
 from relay.operations import destinations
 from relay.operations.dead_letters import DeadLetters

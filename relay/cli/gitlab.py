@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from relay import secrets
 from relay.cli.context import BadConfiguration, Failure, config_option, load, open_store, say
+from relay.cli.options.filters import json_option
 from relay.cli.options.sources import choose_source
 from relay.cli.output.table import json_lines
 from relay.cli.run_operation import warn, why_unreachable
@@ -166,7 +167,7 @@ async def _probe(loaded: Loaded, plan: connecting.ConnectPlan, url: str, token: 
     metavar="DURATION",
     help="How long the canary may take.",
 )
-@click.option("--json", "as_json", is_flag=True, help="One JSON object a line.")
+@json_option
 def check(path: Path, source: str | None, wait: float, as_json: bool) -> None:
     """Ask GitLab whether it still streams to the relay, and send the canary."""
     config = load(path, Needs.GITLAB).config

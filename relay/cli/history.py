@@ -8,18 +8,10 @@ from typing import Any
 import click
 
 from relay.cli.context import BadConfiguration, Failure, config_option, say
+from relay.cli.options.filters import filter_options, json_option, limit_option, match_options, options
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
-from relay.cli.run_operation import (
-    filter_options,
-    json_option,
-    limit_option,
-    make_filter,
-    match_options,
-    operate,
-    options,
-    warn,
-)
+from relay.cli.run_operation import make_filter, operate, warn
 from relay.config import ConfigError
 from relay.config.load import Needs
 from relay.errors import BadRequestError

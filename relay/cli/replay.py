@@ -10,15 +10,9 @@ from typing import Any
 import click
 
 from relay.cli.context import config_option, say
+from relay.cli.options.filters import NoRepeatedOptions, filter_options
 from relay.cli.options.sources import choose_source
-from relay.cli.run_operation import (
-    NoRepeatedOptions,
-    filter_options,
-    make_filter,
-    operate,
-    operator,
-    with_progress,
-)
+from relay.cli.run_operation import make_filter, operate, operator, with_progress
 from relay.config import Config
 from relay.logs import inert
 from relay.operations.replay import Replay
@@ -73,10 +67,8 @@ def replay(
 
     async def run(store: Store) -> tuple[int, bool]:
         job = Replay(store, to, wanted, progress, ignore_routes=ignore_routes, dry_run=dry_run)
-        verb, record = (
-            "Counting" if dry_run else "Replaying",
-            partial(operator(store).replay, to, given, progress),
-        )
+        verb = "Counting" if dry_run else "Replaying"
+        record = partial(operator(store).replay, to, given, progress)
         if origin is None:
             work = partial(
                 job.from_history, only_skipped=only_skipped, only_missed=only_missed, renamed=renamed
@@ -115,8 +107,7 @@ async def _open(origin: str, path: Path, config: Config, source: str) -> AsyncIt
         cause = f"Path '{inert(origin)}' does not exist, and is no destination of the type archive or s3."
         raise click.BadParameter(cause, param_hint="'--from'")
     async with storages.open_storage(settings) as storage:
-        yield (
-            BucketArchive(storage, source)
-            if settings.type == "s3"
-            else Archive(Path(storage.location), source)
-        )
+        if settings.type == "s3":
+            yield BucketArchive(storage, source)
+        else:
+            yield Archive(Path(storage.location), source)

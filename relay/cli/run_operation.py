@@ -1,4 +1,4 @@
-"""What the operator's commands share: reaching the store, the filter options, and showing progress."""
+"""What the operator's commands share: reaching the store, asking, and showing progress."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,7 @@ import os
 import pwd
 import socket
 import sys
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,48 +30,6 @@ _REDRAW_SECONDS = 0.1
 _GLANCE_SECONDS = 0.5
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
-
-json_option = click.option("--json", "as_json", is_flag=True, help="One JSON object a line.")
-limit_option = click.option(
-    "-n",
-    "--limit",
-    type=click.IntRange(min=1),
-    metavar="N",
-    help="Only the newest N. [default: 50 in a table, all with --json]",
-)
-
-
-def options(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
-    def decorate(command: F) -> F:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return decorate
-
-
-match_options = options(
-    click.option("--match", multiple=True, metavar="FIELD=VALUE", help="As in a route, or FIELD!=VALUE."),
-    click.option("--unless", multiple=True, metavar="FIELD=VALUE", help="Leave out if all of these match."),
-)
-filter_options = options(
-    match_options,
-    click.option("--since", metavar="TIME", help="Received at or after: RFC 3339, or an age such as 2h."),
-    click.option("--until", metavar="TIME", help="Received at or before."),
-)
-
-
-class NoRepeatedOptions(click.Command):
-    """Click keeps the last value of an option that is given twice, which would drop a filter in silence."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        *_, given = self.make_parser(ctx).parse_args(list(args))
-        for one in given:
-            takes_one = isinstance(one, click.Option) and not (one.multiple or one.is_flag)
-            if takes_one and one.name != "path" and given.count(one) > 1:
-                raise click.UsageError(f"{one.opts[-1]} is given more than once, and takes one value", ctx)
-        return super().parse_args(ctx, args)
 
 
 @contextlib.contextmanager
@@ -102,6 +60,18 @@ def why_unreachable(store: Store, path: Path, error: StoreError) -> str:
     return f"{str(error).rstrip('.')}. A running ingress keeps events in its spool until Redis answers"
 
 
+@contextlib.asynccontextmanager
+async def reaching(config: Config, path: Path) -> AsyncIterator[Store]:
+    """The relay's store. An error of Redis becomes a Failure that says what to do."""
+    store = open_store(config)
+    try:
+        yield store
+    except StoreError as error:
+        raise Failure(why_unreachable(store, path, error)) from None
+    finally:
+        await store.close()
+
+
 def operate(path: Path, operation: Callable[[Store], Awaitable[T]]) -> T:
     """Run an operation on the relay that `path` configures. None of its secrets are needed."""
     return operate_knowing(path, lambda store, _: operation(store))
@@ -112,14 +82,9 @@ def operate_knowing(path: Path, operation: Callable[[Store, str | None], Awaitab
     config, refusal = _configuration(path)
 
     async def run() -> T:
-        store = open_store(config)
-        try:
+        async with reaching(config, path) as store:
             await _say_if_refused(store, refusal)
             return await operation(store, refusal)
-        except StoreError as error:
-            raise Failure(why_unreachable(store, path, error)) from None
-        finally:
-            await store.close()
 
     with _refusals():
         return asyncio.run(run())

@@ -23,6 +23,7 @@ from relay.seal.verify.report import MOST_NAMED, Fault, Unsealed
 from relay.search.filters import parse_time
 from relay.status.wording import count, duration, size
 
+_Opened = contextlib.AbstractAsyncContextManager[Storage]
 _UNSEALED: dict[Fault | Unsealed, str] = {
     "unexplained": "unexplained",
     "newer": "newer than the last digest",
@@ -72,7 +73,7 @@ def verify(
     if head is not None and not re.fullmatch("[0-9a-f]{64}", head := head.strip().lower()):
         raise click.BadParameter("expected the 64 hexadecimal digits of a SHA-256", param_hint="--head")
     period, trusted = _period(since, until), _load_keys(key_paths, folder)
-    opened: contextlib.AbstractAsyncContextManager[Storage]
+    opened: _Opened
     if destination is None:
         assert folder is not None
         opened = contextlib.nullcontext(Folder(folder))
@@ -120,12 +121,7 @@ def _load_keys(paths: tuple[Path, ...], folder: Path | None) -> list[keys.Public
     return trusted
 
 
-async def _check(
-    opened: contextlib.AbstractAsyncContextManager[Storage],
-    trusted: list[keys.PublicKey],
-    period: Period,
-    head: str | None,
-) -> Report:
+async def _check(opened: _Opened, trusted: list[keys.PublicKey], period: Period, head: str | None) -> Report:
     progress = Progress()
 
     def advance(fraction: float, events: int) -> None:

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable, Iterator
-from itertools import zip_longest
 
 from rich.console import Console, RenderableType
 from rich.table import Table
@@ -28,6 +27,9 @@ _UNWRAPPED = 1000
 _ROUTES = 10
 _ACTIONS = 3
 
+_Value = str | int | Text
+_Row = Iterable[_Value]
+
 
 def render(found: Status | str) -> str:
     """`found` is a status, or the reason why there is none."""
@@ -48,16 +50,22 @@ def _colored(word: str) -> Text:
     return _text(word, _COLORS.get(word, "red"))
 
 
-def _table(titles: str, rows: Iterable[Iterable[str | int | Text]]) -> Table:
-    """A title that starts with `>` heads a column of figures."""
+def _cell(value: _Value) -> Text:
+    return value if isinstance(value, Text) else _text(value if isinstance(value, str) else f"{value:,}")
+
+
+def _table(titles: str, rows: Iterable[_Row]) -> Iterator[RenderableType]:
+    """With a blank line before it. A title that starts with `>` heads a column of figures."""
     table = Table(box=None, pad_edge=False, header_style="bold")
     for title in titles.split(","):
         table.add_column(title.lstrip(">"), justify="right" if title[0] == ">" else "left", overflow="fold")
     for row in rows:
-        table.add_row(
-            *(c if isinstance(c, Text) else _text(c if isinstance(c, str) else f"{c:,}") for c in row)
-        )
-    return table
+        table.add_row(*map(_cell, row))
+    yield from ("", table)
+
+
+def _fact(title: str, text: str) -> Text:
+    return Text.assemble(_text(f"{title:<9}", "bold"), _text(text))
 
 
 def _seal(seal: SealStatus, when: str) -> str:
@@ -79,8 +87,7 @@ def _routes(status: Status) -> Iterator[RenderableType]:
     routes = [route for route in status.routes if route.configured]
     if not routes:
         return
-    yield ""
-    yield _table("ROUTE,TO,>MATCHED", ((r.name, ", ".join(r.to), r.matched) for r in routes[:_ROUTES]))
+    yield from _table("ROUTE,TO,>MATCHED", ((r.name, ", ".join(r.to), r.matched) for r in routes[:_ROUTES]))
     if len(routes) > _ROUTES:
         yield _text(f"`relay status --json` has {count(len(routes) - _ROUTES, 'more route')}.")
     if status.routes_uncounted:
@@ -96,98 +103,58 @@ def _parts(status: Status) -> Iterator[RenderableType]:
     def ago(time: str | None) -> str:
         return f"{age(time)} ago" if time else "never"
 
+    def destinations() -> Iterator[_Row]:
+        for name, d in status.destinations.items():
+            oldest = duration(d.oldest_seconds) if d.backlog else "-"
+            yield name, _colored(d.state), d.backlog, oldest, d.delivered, d.dead
+
+    def sources() -> Iterator[_Row]:
+        for name, s in status.sources.items():
+            label = name if s.configured else f"{name} (removed)"
+            yield label, ago(s.last_event_at), s.received, s.routed, s.unrouted, s.repeated, s.unparsed
+
+    def balances() -> Iterator[_Row]:
+        for name, one in status.balance.destinations.items():
+            yield name, *(getattr(one, term) for term in TERMS)
+
+    def processes() -> Iterator[_Row]:
+        for p in status.processes:
+            state = f"up {age(p.started_at)}" if p.alive else _text(f"gone, seen {ago(p.seen_at)}", "red")
+            spool = size(p.spool.bytes) if p.spool.bytes else "empty"
+            yield p.name, "+".join(p.roles), p.version, state, spool
+
     yield _text(_VERDICTS[status.state], f"bold {_COLORS.get(status.state, 'red')}")
     for problem in (*status.problems, *status.notes):
         gap = " " * (9 - len(problem.level))
         yield Text.assemble("  ", _colored(problem.level), gap, _text(problem.text))
         if problem.advice:
             yield _text(f"           {problem.advice}")
-    yield ""
-    yield _table(
-        "DESTINATION,STATE,>BACKLOG,>OLDEST,>DELIVERED,>DEAD",
-        (
-            (
-                name,
-                _colored(d.state),
-                d.backlog,
-                duration(d.oldest_seconds) if d.backlog else "-",
-                d.delivered,
-                d.dead,
-            )
-            for name, d in status.destinations.items()
-        ),
-    )
-    yield ""
-    yield _table(
-        "SOURCE,LAST EVENT,>RECEIVED,>ROUTED,>UNROUTED,>REPEATED,>UNPARSED",
-        (
-            (
-                name + ("" if s.configured else " (removed)"),
-                ago(s.last_event_at),
-                s.received,
-                s.routed,
-                s.unrouted,
-                s.repeated,
-                s.unparsed,
-            )
-            for name, s in status.sources.items()
-        ),
-    )
+    yield from _table("DESTINATION,STATE,>BACKLOG,>OLDEST,>DELIVERED,>DEAD", destinations())
+    yield from _table("SOURCE,LAST EVENT,>RECEIVED,>ROUTED,>UNROUTED,>REPEATED,>UNPARSED", sources())
     yield from _routes(status)
-    yield ""
-    yield _table(
-        ",>".join(("BALANCE", *map(str.upper, TERMS))),
-        (
-            (name, *(getattr(one, term) for term in TERMS))
-            for name, one in status.balance.destinations.items()
-        ),
-    )
+    yield from _table(",>".join(("BALANCE", *map(str.upper, TERMS))), balances())
     if status.processes:
-        yield ""
-        yield _table(
-            "PROCESS,ROLES,VERSION,STATE,>SPOOL",
-            (
-                (
-                    p.name,
-                    "+".join(p.roles),
-                    p.version,
-                    f"up {age(p.started_at)}" if p.alive else _text(f"gone, seen {ago(p.seen_at)}", "red"),
-                    size(p.spool.bytes) if p.spool.bytes else "empty",
-                )
-                for p in status.processes
-            ),
-        )
+        yield from _table("PROCESS,ROLES,VERSION,STATE,>SPOOL", processes())
     inbox, memory, history = status.inbox, status.memory, status.history
     refusals = [f"{r.requests:,} {reason} (last {ago(r.last_at)})" for reason, r in status.refused.items()]
-    facts = {
-        "Inbox": count(inbox.requests, "request")
-        + (f", and {inbox.spooled:,} in spools" if inbox.spooled else ""),
-        "Refused": ", ".join(refusals) or "none",
-        "Memory": f"{size(memory.queued)} queued, {size(memory.history)} history, of {size(memory.limit)}",
-        "History": f"{count(history.events)}, back to {history.since} ({age(history.since)})"
-        if history.since
-        else "empty",
-    }
+    spooled = f", and {inbox.spooled:,} in spools" if inbox.spooled else ""
+    reach = history.since and f"{count(history.events)}, back to {history.since} ({age(history.since)})"
+    used = f"{size(memory.queued)} queued, {size(memory.history)} history"
+    yield ""
+    yield _fact("Inbox", count(inbox.requests, "request") + spooled)
+    yield _fact("Refused", ", ".join(refusals) or "none")
+    yield _fact("Memory", f"{used}, of {size(memory.limit)}")
+    yield _fact("History", reach or "empty")
     if status.write_offs:
-        facts["Losses"] = f"{len(status.write_offs):,} written off; `relay write-off` lists them"
-    watched = [
-        ("GitLab", f"{name}: {_gitlab(one.gitlab, ago(one.gitlab.checked_at))}")
-        for name, one in status.sources.items()
-        if one.gitlab
-    ]
-    sealed = [
-        ("Seal", f"{name}: {_seal(one.seal, ago(one.seal.at))}")
-        for name, one in status.destinations.items()
-        if one.seal
-    ]
+        yield _fact("Losses", f"{len(status.write_offs):,} written off; `relay write-off` lists them")
+    for name, source in status.sources.items():
+        if source.gitlab:
+            yield _fact("GitLab", f"{name}: {_gitlab(source.gitlab, ago(source.gitlab.checked_at))}")
+    for name, destination in status.destinations.items():
+        if destination.seal:
+            yield _fact("Seal", f"{name}: {_seal(destination.seal, ago(destination.seal.at))}")
     done = [action_line(action) for action in reversed(status.actions[:_ACTIONS])]
     if len(status.actions) > _ACTIONS:
         done.insert(0, "`relay actions` lists the earlier ones")
-    yield ""
-    for title, fact in (
-        *facts.items(),
-        *watched,
-        *sealed,
-        *zip_longest(["Actions"][: len(done)], done, fillvalue=""),
-    ):
-        yield Text.assemble(_text(f"{title:<9}", "bold"), _text(fact))
+    for n, line in enumerate(done):
+        yield _fact("" if n else "Actions", line)
