@@ -1,12 +1,13 @@
 """What the token may read, and the lists of audit events that make up a source."""
 
 import re
+from collections.abc import Container
 from datetime import date
 from typing import NamedTuple
 
 import msgspec
 
-from relay.gitlab.client import Client, Position, escaped
+from relay.gitlab.client import ApiReply, Client, Position, escaped
 from relay.gitlab.errors import GitlabError, RoleError
 
 _UNTOLD, _SECURITY_MANAGER, _DEVELOPER, _MAINTAINER, _OWNER = -1, 25, 30, 40, 50
@@ -73,12 +74,23 @@ class Access(NamedTuple):
         return f"the group {self.group.full_path}" if self.group else "the instance"
 
 
+async def get_unless(
+    refusals: Container[int], client: Client, path: str, query: dict[str, str] | None = None
+) -> ApiReply | None:
+    """None if GitLab answers with one of these statuses."""
+    try:
+        return await client.get(path, query)
+    except GitlabError as error:
+        if error.status not in refusals:
+            raise
+        return None
+
+
 async def find_group(client: Client) -> GitlabGroup | None:
     if client.api.group is None:
         return None
-    return (await client.get(f"groups/{escaped(client.api.group)}", {"with_projects": "false"})).read(
-        GitlabGroup
-    )
+    reply = await client.get(f"groups/{escaped(client.api.group)}", {"with_projects": "false"})
+    return reply.read(GitlabGroup)
 
 
 async def check_role(client: Client) -> Access:
@@ -90,14 +102,10 @@ async def check_role(client: Client) -> Access:
         return access
     if user.is_admin:
         # In Admin Mode, a token without that scope has only the rights of its memberships.
-        try:
-            await client.get("audit_events", _SELDOM)
-        except GitlabError as error:
-            if error.status != 403:
-                raise
+        if not await get_unless([403], client, "audit_events", _SELDOM):
             text = f"GitLab refuses the administrator {user.username} the instance's audit events."
             advice = "They need Premium or Ultimate. With Admin Mode on, give the token the scope admin_mode."
-            raise RoleError(text, advice) from None
+            raise RoleError(text, advice)
         return access
     if group:
         if await _reads_any_event(client, group, user, level):
@@ -114,11 +122,8 @@ async def _reads_any_event(client: Client, group: GitlabGroup, user: User, level
         return False
     if level == _SECURITY_MANAGER:
         return True
-    try:
-        reply = await client.get(f"groups/{group.id}/audit_events", _SELDOM | {"per_page": "100"})
-    except GitlabError as error:
-        if error.status != 403:
-            raise
+    reply = await get_unless([403], client, f"groups/{group.id}/audit_events", _SELDOM | {"per_page": "100"})
+    if reply is None:
         return False
     is_outsider = level == 0
     return is_outsider or any(one.author_id != user.id for one in reply.read(list[_Authored]))
@@ -126,12 +131,8 @@ async def _reads_any_event(client: Client, group: GitlabGroup, user: User, level
 
 async def find_version(client: Client) -> tuple[int, int] | None:
     """Major and minor. None if this token may not ask."""
-    try:
-        found = re.match(r"(\d+)\.(\d+)", (await client.get("version")).read(_Version).version)
-    except GitlabError as error:
-        if error.status not in (403, 404):
-            raise
-        return None
+    reply = await get_unless([403, 404], client, "version")
+    found = re.match(r"(\d+)\.(\d+)", reply.read(_Version).version) if reply else None
     return (int(found[1]), int(found[2])) if found else None
 
 
@@ -146,12 +147,8 @@ async def _level(client: Client, group: GitlabGroup, user: User) -> int:
 
 async def describe_token(client: Client) -> Token | None:
     """None for a kind of token that cannot be asked."""
-    try:
-        return (await client.get("personal_access_tokens/self")).read(Token)
-    except GitlabError as error:
-        if error.status not in (400, 403, 404):
-            raise
-        return None
+    reply = await get_unless([400, 403, 404], client, "personal_access_tokens/self")
+    return reply.read(Token) if reply else None
 
 
 async def list_scopes(client: Client, access: Access) -> list[Scope]:

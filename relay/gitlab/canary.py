@@ -65,13 +65,10 @@ def _has_come(before: seen_events.Tally, now: seen_events.Tally, earliest_ms: in
 
 
 async def _find(client: Client, path: str) -> int:
-    try:
-        project = (await client.get(f"projects/{escaped(path)}")).read(access.Project)
-    except GitlabError as error:
-        if error.status != 404:
-            raise
+    if not (reply := await access.get_unless([404], client, f"projects/{escaped(path)}")):
         advice = "Create it with one small file, or correct api.canary."
-        raise GitlabError(f"GitLab shows no project {path} for the canary.", advice) from None
+        raise GitlabError(f"GitLab shows no project {path} for the canary.", advice)
+    project = reply.read(access.Project)
     if project.path_with_namespace.lower() != path.lower():
         raise GitlabError(f"The canary has moved to {project.path_with_namespace}.", "Correct api.canary.")
     group = await access.find_group(client)

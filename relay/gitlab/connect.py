@@ -63,13 +63,9 @@ async def make_plan(client: Client, tokens: Sequence[str], url: str, name: str |
         arguments = {"category": "http", "name": name, "config": {"url": url}, "secretToken": token}
         return ConnectPlan(group, name, None, arguments | ({"groupPath": group} if group else {}))
     plan = ConnectPlan(group, existing.name, existing)
+    old_url = shown(existing.url)
     for differs, key, value, words in (
-        (
-            existing.url != url,
-            "config",
-            existing.config | {"url": url},
-            f"the URL, from {shown(existing.url)}",
-        ),
+        (existing.url != url, "config", existing.config | {"url": url}, f"the URL, from {old_url}"),
         (existing.token.strip() != token, "secretToken", token, "the token"),
         (not existing.active, "active", True, "its state, to active"),
         (name not in (None, existing.name), "name", name, f"the name, to '{name}'"),

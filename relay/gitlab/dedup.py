@@ -61,9 +61,8 @@ class SavedEventFilter:
     async def __call__(self, shard: int, opened: Sequence[DecodedEntry]) -> Callable[[Routed], None]:
         step = _Step(apis=self._apis)
         for one in opened:
-            for source in self._apis.keys() & one.received.keys():
-                step.screened[source] += one.received[source]
-            if not self._apis.keys().isdisjoint(one.received):
+            if screened := {source: n for source, n in one.received.items() if source in self._apis}:
+                step.screened.update(screened)
                 await self._screen(shard, one, step)
         return step.amend
 

@@ -48,10 +48,8 @@ async def recorded_since(store: Store, source: str, *, keep: bool = True, start_
     """
     names, state = await _names(store, source), await read_counters(store)
     slot = polling.Slot(store, names.stored_as, "cover", _Cover)
-    cover, unrecorded = (
-        await slot.read(),
-        sum(seen_events.tally(state, one).unrecorded for one in names.of_events),
-    )
+    cover = await slot.read()
+    unrecorded = sum(seen_events.tally(state, one).unrecorded for one in names.of_events)
     if cover is None or cover.unrecorded != unrecorded:
         cover = _Cover(start_ms if start_ms and cover is None else now_ms(), unrecorded)
         if keep:
@@ -61,10 +59,8 @@ async def recorded_since(store: Store, source: str, *, keep: bool = True, start_
 
 async def is_unrouted(store: Store, until_ms: int) -> bool:
     """Whether a request that came until then still waits, in the inbox or in a live process's spool."""
-    spools = [
-        r.spool[keys.INBOX] for r in await processes.reports(store) if r.alive and keys.INBOX in r.spool
-    ]
-    times = [await outbox.oldest_ms(store, keys.INBOX), *(lane.oldest_ms for lane in spools)]
+    spooled = [r.spool.get(keys.INBOX) for r in await processes.reports(store) if r.alive]
+    times = [await outbox.oldest_ms(store, keys.INBOX), *(lane.oldest_ms for lane in spooled if lane)]
     return any(oldest_ms <= until_ms for oldest_ms in times if oldest_ms)
 
 

@@ -125,7 +125,11 @@ async def _nodes(client: Client, group: str | None, *, legacy: bool) -> list[dic
             advice = "Streaming needs Ultimate, and an Owner's or administrator's token."
             advice += " With Premium, leave out the source's tokens, so that it only polls."
             raise GitlabError(f"GitLab does not show the streaming destinations of {whose}.", advice)
-        page = _read(found, _Page)
+        try:
+            page = msgspec.convert(found, _Page)
+        except ValueError:
+            text = "GitLab's list of streaming destinations cannot be read."
+            raise GitlabError(text, "Check api.url.") from None
         nodes += filter(None, page.nodes)
         if not page.page_info.has_next_page or page.page_info.end_cursor in (None, after):
             return nodes
@@ -143,15 +147,6 @@ class _PageInfo(msgspec.Struct, rename="camel"):
 class _Page(msgspec.Struct, rename="camel"):
     nodes: list[dict[str, Any] | None]
     page_info: _PageInfo = msgspec.field(default_factory=_PageInfo)
-
-
-def _read(value: Json, kind: type[_Page]) -> _Page:
-    try:
-        return msgspec.convert(value, kind)
-    except ValueError:
-        raise GitlabError(
-            "GitLab's list of streaming destinations cannot be read.", "Check api.url."
-        ) from None
 
 
 def _stream(node: Mapping[str, Any]) -> Stream:
