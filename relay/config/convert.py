@@ -64,9 +64,8 @@ class Converter:
         for key, (key_node, value) in entries.items():
             name, inner = fields[key].name, f"{where}.{key}".lstrip(".")
             self.places[inner] = self.document.place(key_node)
-            if name in values or (
-                is_null(value) and not fields[key].required and _shape(hints[name]) is not ScalarNode
-            ):
+            may_be_empty = not fields[key].required and shape_of(hints[name]) is not ScalarNode
+            if name in values or (is_null(value) and may_be_empty):
                 continue
             if is_null(value) and value.value == "":
                 raise self.document.error(key_node, _about(inner, "is empty"))
@@ -87,9 +86,8 @@ class Converter:
         known = [field.encode_name for field in msgspec.structs.fields(kind)]
         for key, (key_node, _) in entries.items():
             if key not in known:
-                raise self.document.error(
-                    key_node, _about(where, f"unknown key '{key}'{did_you_mean(key, known)}")
-                )
+                cause = f"unknown key '{key}'{did_you_mean(key, known)}"
+                raise self.document.error(key_node, _about(where, cause))
 
     def _field(self, node: Node, kind: Any, where: str, default: Any) -> Any:
         value = self.convert(node, kind, where)
@@ -132,7 +130,7 @@ class Converter:
         blank = isinstance(node, ScalarNode) and node.value.endswith(":-}") and not self.document.text(node)
         if NoneType in kinds and blank:
             return None
-        fitting = [kind for kind in kinds if kind is not NoneType and _shape(kind) is type(node)]
+        fitting = [kind for kind in kinds if kind is not NoneType and shape_of(kind) is type(node)]
         return self._convert(node, (fitting or kinds)[0], where)
 
     def _scalar(self, node: ScalarNode, kind: Any) -> Any:
@@ -186,12 +184,11 @@ def _number(text: str, kind: type[int] | type[float]) -> int | float:
     raise ValueError(f"'{text}' is not a {'whole ' if kind is int else ''}number")
 
 
-def _shape(kind: Any) -> type[Node]:
+def shape_of(kind: Any) -> type[Node]:
+    """The kind of node that a setting of this type is written as."""
     origin = get_origin(kind)
-    if origin is Annotated and isinstance(get_args(kind)[1], Checked):
-        return _shape(get_args(kind)[0])
-    if origin in (Union, UnionType):
-        return _shape(get_args(kind)[0])
+    if origin in (Union, UnionType) or (origin is Annotated and isinstance(get_args(kind)[1], Checked)):
+        return shape_of(get_args(kind)[0])
     if origin is dict or (isinstance(kind, type) and issubclass(kind, Section)):
         return MappingNode
     return SequenceNode if origin is tuple else ScalarNode

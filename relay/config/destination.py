@@ -4,17 +4,9 @@ from typing import Any, ClassVar, Literal
 
 from msgspec import field
 
+from relay.config import values
 from relay.config.errors import SettingError, did_you_mean
-from relay.config.values import (
-    Count,
-    Duration,
-    FieldPath,
-    LeefDelimiter,
-    PositiveDuration,
-    Secret,
-    Section,
-    Size,
-)
+from relay.config.values import Count, Duration, FieldPath, PositiveDuration, Secret, Section, Size
 
 Format = Literal["gitlab", "audit_log", "ocsf", "ecs", "cef", "leef"]
 
@@ -77,7 +69,7 @@ class DestinationSettings(Section, kw_only=True, frozen=True):
     """What to hide from this destination."""
     add: dict[FieldPath, Any] = field(default_factory=dict)
     """Fields to put into every event."""
-    leef_delimiter: LeefDelimiter | None = None
+    leef_delimiter: values.LeefDelimiter | None = None
     """With `format: leef`, writes LEEF 2.0 with this character between the fields."""
 
     def __post_init__(self) -> None:

@@ -99,7 +99,8 @@ class _Loader:
         if "destinations" in top:
             given["destinations"] = self._named(top["destinations"], "destinations", self._destination)
         if "admin" in top:
-            given["admin"] = self._admin(top["admin"][1])
+            unread = None if Needs.ADMIN in self._needs else {"token": None, "read_token": None}
+            given["admin"] = converter.section(top["admin"][1], Admin, "admin", unread)
         if "tls" in top and Needs.INGRESS not in self._needs:
             given["tls"] = None
         config: Config = converter.section(document.root, Config, "", given)
@@ -136,9 +137,8 @@ class _Loader:
         document, places = self._document, self._converter.places
         found = [(document.place(node), cause) for node, cause in self._converter.doubts.items()]
         for where, cause in self._lint(config, meanings):
-            while (
-                where and where not in places
-            ):  # A destination may warn of a setting that was left at its default.
+            # A destination may warn of a setting that was left at its default.
+            while where and where not in places:
                 where = where.rpartition(".")[0]
             found.append((places.get(where, Place(document.path)), cause))
         if quote := document.runaway:
@@ -151,10 +151,8 @@ class _Loader:
     def _lint(self, config: Config, meanings: Vocabularies) -> Iterator[LintWarning]:
         written = self._converter.places
         if "tls" in written and config.tls is None and Needs.INGRESS in self._needs:
-            yield (
-                "tls",
-                "'tls' is empty, so the ingress takes plain HTTP; give 'cert' and 'key', or delete it",
-            )
+            cause = "'tls' is empty, so the ingress takes plain HTTP; give 'cert' and 'key', or delete it"
+            yield "tls", cause
         if Needs.GITLAB in self._needs:
             for name, source in config.sources.items():
                 yield from warnings_about_source(f"sources.{name}", source)
@@ -197,11 +195,6 @@ class _Loader:
             remember_token(token)
         return source
 
-    def _admin(self, node: Node) -> Admin:
-        given = None if Needs.ADMIN in self._needs else {"token": None, "read_token": None}
-        admin: Admin = self._converter.section(node, Admin, "admin", given)
-        return admin
-
     def _destination(self, node: Node, where: str) -> DestinationSettings:
         entries = self._converter.entries(node, where)
         if "type" not in entries:
@@ -228,10 +221,8 @@ class _Loader:
                 if source.api and token == source.api.token:
                     yield where, "is also api.token, which GitLab would then send with every event"
                 if owners.setdefault(token, name) != name:
-                    yield (
-                        where,
-                        f"source '{owners[token]}' has the same token, and the token tells them apart",
-                    )
+                    cause = f"source '{owners[token]}' has the same token, and the token tells them apart"
+                    yield where, cause
                 if token in (config.admin.token, config.admin.read_token):
                     yield where, "is also the admin token, which GitLab must not hold"
         if config.admin.read_token and config.admin.read_token == config.admin.token:

@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 from urllib.parse import parse_qs, unquote, urlsplit
 
 from relay import secrets
+from relay.config import values
 from relay.config.destination import Batch as Batch
 from relay.config.destination import DestinationSettings as DestinationSettings
 from relay.config.destination import Format as Format
@@ -26,18 +27,7 @@ from relay.config.sources import GitlabPath as GitlabPath
 from relay.config.sources import Source as Source
 from relay.config.tls import ClientTls as ClientTls
 from relay.config.tls import ServerTls as ServerTls
-from relay.config.values import (
-    Address,
-    Count,
-    Duration,
-    HostPort,
-    PositiveDuration,
-    Scalar,
-    Secret,
-    Section,
-    Size,
-    Text,
-)
+from relay.config.values import Address, Count, Duration, PositiveDuration, Secret, Section, Size, Text
 from relay.config.values import FieldPath as FieldPath
 from relay.config.values import Name as Name
 
@@ -62,11 +52,11 @@ def _redis_url(text: str) -> str:
     return text.strip()
 
 
-RedisUrl = Annotated[str, Scalar(_redis_url)]
+RedisUrl = Annotated[str, values.Scalar(_redis_url)]
 
 
 class Admin(Section, kw_only=True, frozen=True):
-    listen: Address = HostPort("127.0.0.1", 9464)
+    listen: Address = values.HostPort("127.0.0.1", 9464)
     """Serves /metrics, /healthz and the console. --admin-listen and RELAY_ADMIN_LISTEN override it."""
     token: Secret | None = None
     """Opens the console and the API."""
@@ -176,7 +166,7 @@ class Log(Section, kw_only=True, frozen=True):
 
 
 class Config(Section, kw_only=True, frozen=True):
-    listen: Address = HostPort("127.0.0.1", 8080)
+    listen: Address = values.HostPort("127.0.0.1", 8080)
     """Where GitLab posts to /logs. --listen and RELAY_LISTEN override it."""
     tls: ServerTls | None = None
     """Serves the ingress over TLS."""

@@ -45,10 +45,8 @@ def read(folder: Path) -> PostedProblem | None:
         return own
     with contextlib.suppress(OSError):
         # The disk was full before the file could be made. A rewrite needs at most the size of the log.
-        if (
-            not (folder / _FILE).stat().st_size
-            and shutil.disk_usage(folder).free < disk_budget.LEAST_FREE_BYTES
-        ):
+        is_empty = not (folder / _FILE).stat().st_size
+        if is_empty and shutil.disk_usage(folder).free < disk_budget.LEAST_FREE_BYTES:
             lacking = disk_budget.used_under(folder / aof.FOLDER)
             return PostedProblem(_KIND, "failing", *full_disk(folder.parent, lacking))
     return None

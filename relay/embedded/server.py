@@ -13,7 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -54,6 +54,7 @@ _OPTIONS = {
 }
 
 _descriptors: dict[Path, int] = {}
+_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 class EmbeddedError(Exception):
@@ -118,7 +119,7 @@ def launch(binary: str, folder: Path, socket: str, lock: int, output: IO[Any]) -
         pass_fds=[lock],
         umask=0o077,
         start_new_session=True,  # Ctrl-C is for the relay, which stops the server last.
-        preexec_fn=_end_with_parent if _prctl else None,
+        preexec_fn=partial(_prctl, _PR_SET_PDEATHSIG, signal.SIGTERM) if _prctl else None,
     )
     with contextlib.suppress(OSError):  # The disk may be full.
         os.pwrite(lock, f"{process.pid:<20}".encode(), 0)
@@ -328,11 +329,3 @@ class EmbeddedServer:
             file.seek(self._said_from)
             return file.read().decode(errors="replace").partition(", with args beginning")[0]
         return ""
-
-
-_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
-
-
-def _end_with_parent() -> None:
-    if _prctl:
-        _prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)

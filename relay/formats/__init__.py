@@ -3,18 +3,11 @@
 Nothing here does I/O, apart from reading `mapping.tsv` once.
 """
 
-from relay.formats.formatter import Formatter
-from relay.formats.redaction import Redactor, redaction_warnings
-from relay.meaning.classification import MEANINGS, Classification, Severity
-from relay.meaning.mapping import classify, meaning_of
-
-__all__ = [
-    "MEANINGS",
-    "Classification",
-    "Formatter",
-    "Redactor",
-    "Severity",
-    "classify",
-    "meaning_of",
-    "redaction_warnings",
-]
+from relay.formats.formatter import Formatter as Formatter
+from relay.formats.redaction import Redactor as Redactor
+from relay.formats.redaction import redaction_warnings as redaction_warnings
+from relay.meaning.classification import MEANINGS as MEANINGS
+from relay.meaning.classification import Classification as Classification
+from relay.meaning.classification import Severity as Severity
+from relay.meaning.mapping import classify as classify
+from relay.meaning.mapping import meaning_of as meaning_of

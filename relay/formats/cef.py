@@ -3,16 +3,8 @@
 import re
 from functools import lru_cache
 
-from relay.formats.keyvalue import (
-    BEHIND,
-    CONTROLS,
-    SEVERITIES,
-    KeyValue,
-    Pairs,
-    own_pairs,
-    plain_name,
-    spell_out,
-)
+from relay.formats import keyvalue
+from relay.formats.keyvalue import BEHIND, CONTROLS, SEVERITIES, KeyValue, Pairs, spell_out
 from relay.formats.translation import PRODUCT, VENDOR
 from relay.meaning.classification import Severity
 from relay.meaning.summary import Summary
@@ -49,7 +41,7 @@ class Cef(KeyValue):
             pairs["app"] = how.protocol if how else summary.git_protocol
             pairs["requestMethod"] = summary.git_verb
             pairs["deviceExternalId"] = summary.source
-            pairs |= own_pairs(summary)
+            pairs |= keyvalue.own_pairs(summary)
         if entity.name:
             pairs["cs1Label"], pairs["cs1"] = "entityPath", entity.name
         if entity.type and not terse:
@@ -73,6 +65,6 @@ class Cef(KeyValue):
 
 @lru_cache(maxsize=2048)
 def _header(event_type: str, severity: Severity) -> str:
-    class_id = plain_name(event_type) or "unknown"
+    class_id = keyvalue.plain_name(event_type) or "unknown"
     name = class_id.replace("_", " ").strip().capitalize() or class_id
     return f"CEF:0|{VENDOR}|{PRODUCT}|1|{class_id}|{name}|{SEVERITIES[severity]}|"

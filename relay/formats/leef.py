@@ -6,16 +6,8 @@ from functools import lru_cache
 
 from relay.events import Json
 from relay.events.times import rfc3339
-from relay.formats.keyvalue import (
-    BEHIND,
-    CONTROLS,
-    SEVERITIES,
-    KeyValue,
-    Pairs,
-    own_pairs,
-    plain_name,
-    spell_out,
-)
+from relay.formats import keyvalue
+from relay.formats.keyvalue import BEHIND, CONTROLS, SEVERITIES, KeyValue, Pairs, spell_out
 from relay.formats.translation import PRODUCT, VENDOR
 from relay.meaning.summary import Summary
 
@@ -64,7 +56,7 @@ class Leef(KeyValue):
             pairs["gitVerb"] = summary.git_verb
             if user := summary.affected_user():
                 pairs["targetUserId"], pairs["targetUserName"] = user.id, user.name
-            pairs |= own_pairs(summary)
+            pairs |= keyvalue.own_pairs(summary)
         return pairs
 
     def escape(self, text: str) -> str:
@@ -77,7 +69,7 @@ class Leef(KeyValue):
 
 @lru_cache(maxsize=2048)
 def _header(event_type: str, delimiter: str | None) -> str:
-    fields = f"{VENDOR}|{PRODUCT}|1|{plain_name(event_type) or 'unknown'}"
+    fields = f"{VENDOR}|{PRODUCT}|1|{keyvalue.plain_name(event_type) or 'unknown'}"
     if delimiter is None:
         return f"LEEF:1.0|{fields}|"
     named = "x09" if delimiter == "\t" else delimiter

@@ -4,8 +4,10 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 import msgspec
+from ruamel.yaml.nodes import ScalarNode
 
 from relay.config import DestinationSettings, Section
+from relay.config.convert import shape_of
 from relay.config.values import Checked
 from relay.events import JsonObject
 from relay.json_schema import scalars
@@ -62,10 +64,7 @@ def _of(kind: Any, default: Any = None) -> JsonObject:
 
 
 def _is_scalar(kind: Any) -> bool:
-    origin, arguments = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType) or (origin is Annotated and isinstance(arguments[1], Checked)):
-        return _is_scalar(arguments[0])
-    return origin not in (tuple, dict) and not (isinstance(kind, type) and issubclass(kind, Section))
+    return shape_of(kind) is ScalarNode
 
 
 def _any_of(*schemas: JsonObject) -> JsonObject:

@@ -111,8 +111,8 @@ def _stricter_if(holds: object) -> Direction:
 
 
 def _higher(before: Json, after: Json) -> Direction:
-    old, new = 0 if before in (None, "") else number(before), number(after)
-    return _stricter_if(old is not None and new is not None and new > old)
+    """Nothing counts as 0."""
+    return _lower(after, 0 if before in (None, "") else before)
 
 
 def _lower(before: Json, after: Json) -> Direction:

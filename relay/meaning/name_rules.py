@@ -119,10 +119,8 @@ def _parse(name: str) -> _Sentence:
     thing = words[:at] + (after[:-1] if failed else after)
     verb = _VERBS[words[at]]
     if words[at] == "blocked" and thing[-1:] not in (["user"], ["account"]):
-        verb, failed = (
-            "",
-            True,
-        )  # In `user_blocked` the block succeeded, and in `push_blocked` the push failed.
+        # In `user_blocked` the block succeeded, and in `push_blocked` the push failed.
+        verb, failed = "", True
     return _Sentence("_".join(thing), verb, "_".join(words[end:]), failed or words[:at] == ["failed"])
 
 

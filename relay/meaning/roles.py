@@ -92,10 +92,6 @@ def _role(value: Json, default_label: str = "") -> Role | None:
     return Role(name, level) if level else Role(value)
 
 
-def _member(fields: JsonObject, details: JsonObject) -> Roles:
-    return named_in(details)
-
-
 def _link_updated(fields: JsonObject, details: JsonObject) -> Roles:
     """Without a change of access, only the date of expiry or the custom role has changed."""
     change, changes = details.get("change"), details.get("changes")
@@ -138,11 +134,9 @@ def _token(fields: JsonObject, details: JsonObject) -> Roles:
 def _new_user(fields: JsonObject, details: JsonObject) -> Roles:
     registration = details.get("registration_details")
     level = registration.get("access_level") if type(registration) is dict else None
-    return (
-        Roles(after=Role(level, _ADMIN if level == "admin" else 0))
-        if level in ("admin", "auditor")
-        else NO_ROLES
-    )
+    if level not in ("admin", "auditor"):
+        return NO_ROLES
+    return Roles(after=Role(level, _ADMIN if level == "admin" else 0))
 
 
 def _admin_role(fields: JsonObject, details: JsonObject) -> Roles:
@@ -162,7 +156,7 @@ LINKS_UPDATED = (
     "group_share_with_group_link_updated",
 )
 _READERS: dict[str, Callable[[JsonObject, JsonObject], Roles]] = {
-    **dict.fromkeys((*MEMBERS, "project_group_link_created"), _member),
+    **dict.fromkeys((*MEMBERS, "project_group_link_created"), lambda fields, details: named_in(details)),
     **dict.fromkeys(LINKS_UPDATED, _link_updated),
     **dict.fromkeys(("ldap_group_link_created", "ldap_group_link_removed"), _ldap_link),
     **dict.fromkeys(("project_access_token_created", "group_access_token_created"), _token),

@@ -67,9 +67,9 @@ class Summary(msgspec.Struct, gc=False):
     entity: Thing
     target: Thing
     message: str | None
-    role: str | None
-    git_action: str | None
-    git_protocol: str | None
+    role: str | None = None
+    git_action: str | None = None
+    git_protocol: str | None = None
     git_verb: str | None = None
     role_change: tuple[str | None, str | None] | None = None
     """The roles before and after. `role` is the one that was granted or taken away."""
@@ -156,9 +156,6 @@ def summarize(event: Event, fields: JsonObject, width: int) -> Summary:
             _text(fields.get("target_details"), width) or _text(details.get("target_details"), width),
         ),
         message=_text(fields.get("error") if event.unparsed else _message(details), width),
-        role=None,
-        git_action=None,
-        git_protocol=None,
         is_test=fields.get(TEST_FIELD) is True,
     )
     if behind:

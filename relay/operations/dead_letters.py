@@ -1,6 +1,6 @@
 """Lists, redrives and purges dead letters."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -95,7 +95,7 @@ class DeadLetters:
                 raise ConflictError(cause)
             progress.warnings.append(cause)
         throttles = {name: ReplayThrottle(store, name, progress) for name in names - self.removed}
-        unreadable = 0
+        requeue, unreadable = partial(dead_letters.redrive, store, within=SHARE), 0
         for span in (span for span in self.piles if span.destination in throttles):
             async for letters in self._read(store, span):
                 readable = [letter for letter in letters if letter.readable]
@@ -104,7 +104,7 @@ class DeadLetters:
                     # The workers take nothing until there is room here, so waiting for them would never end.
                     progress.events += await dead_letters.redrive(store, readable, None)
                 else:
-                    await throttles[span.destination].feed(span.shard, readable, partial(_requeue, store))
+                    await throttles[span.destination].feed(span.shard, readable, requeue)
                 progress.fraction = progress.events / self.total
         if unreadable:
             progress.warnings.append(f"{wording.count(unreadable, 'dead letter')} could not be read")
@@ -129,7 +129,3 @@ class DeadLetters:
 
 def _why(letter: Letter) -> str:
     return f"{letter.content.reason}: {letter.content.reply}".lower()
-
-
-async def _requeue(store: Store, letters: Sequence[Letter]) -> int:
-    return await dead_letters.redrive(store, letters, SHARE)

@@ -52,10 +52,8 @@ class DirectSend:
 
     @property
     def arrivals(self) -> list[Arrival]:
-        waiting, unsent = (
-            Arrival("waiting", self._why_waiting),
-            Arrival("unsent", self.progress.waiting or ""),
-        )
+        waiting = Arrival("waiting", self._why_waiting)
+        unsent = Arrival("unsent", self.progress.waiting or "")
         return [
             self._settled.get(event.ref, waiting if n < self.progress.events else unsent)
             for n, event in enumerate(self.events)
@@ -122,9 +120,7 @@ class DirectSend:
         wanted.since_ms = self._began_ms
         for ref, evidence in (await locate(self._store, self._to, events, {}, wanted)).items():
             outcome, letter = conclude(evidence, False, None), evidence.letter
-            # Without its time, a reason can stand for many events.
-            detail = (
-                why(letter.reason, letter.reply) if letter and outcome.state == "dead" else outcome.detail
-            )
-            arrivals[ref] = Arrival(outcome.state, detail)
+            if letter and outcome.state == "dead":  # Without its time, a reason can stand for many events.
+                outcome.detail = why(letter.reason, letter.reply)
+            arrivals[ref] = Arrival(outcome.state, outcome.detail)
         return arrivals

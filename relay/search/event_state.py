@@ -146,9 +146,8 @@ async def locate(
         for ref, receipts in with_caveat.items():
             found[ref].caveat = caveat if receipts else None
     undelivered = [ref for ref in events if not found[ref].deliveries]
-    for ref, moves in (
-        await receipt_lookup.read_receipts(store, renames.receipts_name(name), undelivered)
-    ).items():
+    moved = await receipt_lookup.read_receipts(store, renames.receipts_name(name), undelivered)
+    for ref, moves in moved.items():
         found[ref].moves = moves
     if wanted is None:
         # A receipt is enough to call it dead, unless something else speaks against that.

@@ -24,9 +24,8 @@ async def read_states(store: Store, recorded: Sequence[Recorded]) -> tuple[State
     states: States = {ref: {} for ref in events}
     warnings = []
     spooled = {lane for r in await processes.reports(store) for lane, held in r.spool.items() if held.count}
-    for name in sorted(
-        await receipt_lookup.destinations_ever(store) | {n for _, v in recorded for n in v.to}
-    ):
+    names = await receipt_lookup.destinations_ever(store) | {n for _, v in recorded for n in v.to}
+    for name in sorted(names):
         unchecked = []
         for ref, one in (await locate(store, name, events, verdicts)).items():
             if name in verdicts[ref].to or one != Evidence():

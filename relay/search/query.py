@@ -18,13 +18,9 @@ class Query(NamedTuple):
 
 def parse_query(arguments: Sequence[str]) -> Query:
     """FIELD=VALUE and FIELD!=VALUE are conditions. The other words together are one text to look for."""
-    match, words = [], []
-    for is_condition, term in _terms(arguments):
-        if is_condition:
-            match.append(term)
-        else:
-            words.append(term)
-    return Query(match, " ".join(words))
+    terms = list(_terms(arguments))
+    words = [term for is_condition, term in terms if not is_condition]
+    return Query([term for is_condition, term in terms if is_condition], " ".join(words))
 
 
 def _terms(arguments: Sequence[str]) -> Iterator[tuple[bool, str]]:

@@ -119,11 +119,8 @@ class Walk:
         report, head = self._report, found.head
         if self.newest is None:
             self.newest, report.archive = head, found.archive
-            report.last_digest, report.head, report.sealed_until = (
-                head.number,
-                head.sha256,
-                rfc3339(head.time_ms),
-            )
+            report.last_digest, report.head = head.number, head.sha256
+            report.sealed_until = rfc3339(head.time_ms)
         if self.complete is None and len(found.listings) < digest.MOST_LINES:
             self.complete = head
         if self.older is None and found.previous:

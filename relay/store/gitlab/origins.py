@@ -44,8 +44,5 @@ def note_fetched(move: Transaction, refs: Iterable[int]) -> None:
 
 
 async def fetched_among(store: Store, refs: Collection[int]) -> set[int]:
-    return {
-        ref
-        for ref, receipts in (await receipt_lookup.read_statuses(store, _RECEIPTS, refs)).items()
-        if receipts
-    }
+    found = await receipt_lookup.read_receipts(store, _RECEIPTS, refs)
+    return {ref for ref, receipts in found.items() if receipts}

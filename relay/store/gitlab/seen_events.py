@@ -100,16 +100,11 @@ async def claim(
     """Record the events of an inbox entry. It gives the same answer if it is called again."""
     own = origin.value.encode() + xxh3_64_digest(f"{entry.id} {entry.check}".encode())[:6]
     places = [store.keys.of(shard, name) for name in (keys.received(source), keys.STATE, keys.INBOX)]
+    trimmed = Stat.RECORD_TRIMMED_MS.of(source)
     repeats, late = [], 0
     for start in range(0, len(copies), _AT_ONCE):
         part = copies[start : start + _AT_ONCE]
-        arguments: list[Argument] = [
-            capacity(store),
-            Stat.RECORD_TRIMMED_MS.of(source),
-            entry.id,
-            entry.check,
-            own,
-        ]
+        arguments: list[Argument] = [capacity(store), trimmed, entry.id, entry.check, own]
         elsewhere = await _elsewhere(store, shard, source, [copy.name for copy in part])
         for copy, other in zip(part, elsewhere, strict=True):
             arguments += copy.name, copy.routing, other

@@ -54,7 +54,8 @@ async def find_repeats(store: Store, claims: Sequence[EntryFingerprints]) -> lis
             here = claim.fingerprints
             if shards > 1:
                 here = [f for f in here if int.from_bytes(f[:2]) % shards == shard]
-            arguments += (_mark_of(claim, shard), _joined(here), claim.entry.id, claim.entry.check)
+            joined = b"".join([fingerprint.ljust(_WIDTH, b"\0") for fingerprint in here])
+            arguments += (_mark_of(claim, shard), joined, claim.entry.id, claim.entry.check)
         if not any(arguments[3::4]):
             return
         names = [store.keys.of(shard, name) for name in (keys.MARKS, keys.OLD_MARKS, keys.STATE, keys.INBOX)]
@@ -72,13 +73,6 @@ async def find_repeats(store: Store, claims: Sequence[EntryFingerprints]) -> lis
 
 async def forget_marks(store: Store, shard: int) -> None:
     await store.link.call("UNLINK", store.keys.of(shard, keys.MARKS), store.keys.of(shard, keys.OLD_MARKS))
-
-
-def _joined(fingerprints: Sequence[bytes]) -> bytes:
-    joined = b"".join(fingerprints)
-    if len(joined) == _WIDTH * len(fingerprints):
-        return joined
-    return b"".join([fingerprint.ljust(_WIDTH, b"\0") for fingerprint in fingerprints])
 
 
 def _mark_of(claim: EntryFingerprints, shard: int) -> bytes:

@@ -5,7 +5,6 @@ import contextlib
 import heapq
 import itertools
 from collections.abc import AsyncIterator, Container
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from relay.events import Event
@@ -35,14 +34,12 @@ def _open(
     return [Recorded(event, verdicts[n]) for n, event in found if event.ref not in known]
 
 
-@dataclass
-class _Snapshot:
+class _Snapshot(NamedTuple):
     """One shard at one moment. `recent` is read first, so whatever it misses is in `history` by `end`."""
 
-    shard: int
-    recent: list[Recorded] = field(default_factory=list)
-    refs: set[int] = field(default_factory=set)
-    end: str = "+"
+    recent: list[Recorded]
+    refs: set[int]
+    end: str
 
 
 class Scan:
@@ -59,9 +56,9 @@ class Scan:
 
     async def forwards(self) -> AsyncIterator[tuple[int, list[Recorded]]]:
         """Shard by shard, in the order in which the events were routed. A list may be empty."""
-        snapshots = [await self._snapshot(shard) for shard in self._store.shards]
-        for snapshot in snapshots:
-            shard, first_ms, last_ms = snapshot.shard, 0, id_order(snapshot.end)[0]
+        snapshots = {shard: await self._snapshot(shard) for shard in self._store.shards}
+        for shard, snapshot in snapshots.items():
+            first_ms, last_ms = 0, id_order(snapshot.end)[0]
             read = (await scan.ends(self._store, shard, keys.HISTORY)).deleted
             async for page in self._store.scan(shard, keys.HISTORY, self._start, snapshot.end):
                 for entry in page:
@@ -91,13 +88,11 @@ class Scan:
         return best
 
     async def _snapshot(self, shard: int) -> _Snapshot:
-        snapshot = _Snapshot(shard)
         last = (await scan.ends(self._store, shard, keys.RECENT)).added
-        async for entry in scan.entries(self._store, shard, keys.RECENT, self._start, last):
-            snapshot.recent += self._read(entry)
-        snapshot.refs = {event.ref for event, _ in snapshot.recent}
-        snapshot.end = (await scan.ends(self._store, shard, keys.HISTORY)).added
-        return snapshot
+        entries = scan.entries(self._store, shard, keys.RECENT, self._start, last)
+        recent = [recorded async for entry in entries for recorded in self._read(entry)]
+        end = (await scan.ends(self._store, shard, keys.HISTORY)).added
+        return _Snapshot(recent, {event.ref for event, _ in recent}, end)
 
     def _read(self, entry: Entry, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
         try:
