@@ -10,8 +10,7 @@ from relay.gitlab.client import Client, escaped
 from relay.gitlab.errors import GitlabError
 from relay.notices import Problem
 from relay.status.wording import duration
-from relay.store import Store
-from relay.store.core.counters import read_counters
+from relay.store import Store, read_counters
 from relay.store.gitlab import seen_events
 
 WAIT_SECONDS = 60.0

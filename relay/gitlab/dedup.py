@@ -13,8 +13,7 @@ from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
 from relay.events import Event
 from relay.gitlab import canary, saved
 from relay.routing.fan_out import DecodedEntry
-from relay.store import Store, StoreError
-from relay.store.core.transaction import Transaction
+from relay.store import Store, StoreError, Transaction
 from relay.store.gitlab import identity, origins, seen_events
 from relay.store.gitlab.origins import Origin
 from relay.store.queues.steps import Routed

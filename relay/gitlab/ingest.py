@@ -12,12 +12,9 @@ from relay.gitlab import saved
 from relay.gitlab.saved import Saved
 from relay.operations.throttle import Progress
 from relay.search.filters import Filter
-from relay.store import Store
+from relay.store import FullError, OutOfMemoryError, Store, read_counters
 from relay.store.core import keys, packs, processes
-from relay.store.core.client import OutOfMemoryError
-from relay.store.core.counters import read_counters
 from relay.store.core.packs import Body
-from relay.store.core.transaction import FullError
 from relay.store.gitlab import origins, polling, seen_events
 from relay.store.gitlab.identity import Names, names_of
 from relay.store.gitlab.origins import Origin

@@ -8,8 +8,7 @@ from relay import metrics, notices
 from relay.config.schema import GitlabApi, Source
 from relay.gitlab import jobs
 from relay.status import gitlab_health
-from relay.store import Store
-from relay.store.core.counters import read_counters
+from relay.store import Store, read_counters
 from relay.store.gitlab import checks, seen_events
 from relay.store.gitlab.checks import CheckResult, Reason
 from relay.store.gitlab.polling import Slot

@@ -15,9 +15,9 @@ from relay.routing.rules import Rules
 from relay.search.filters import Filter
 from relay.search.history import gaps, require_history
 from relay.search.prefilter import field_reader
-from relay.store import Stat, Store
+from relay.store import Stat, Store, read_counters
 from relay.store.core import packs
-from relay.store.core.counters import Counters, read_counters
+from relay.store.core.counters import Counters
 from relay.store.core.packs import RoutingDecision
 from relay.store.ledger import missed_periods
 from relay.store.queues import history, maintenance, outbox

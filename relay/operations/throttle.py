@@ -8,11 +8,8 @@ from typing import TypeVar
 import msgspec
 
 from relay.status.read import worst_health
-from relay.store import Stat, Store
+from relay.store import FullError, OutOfMemoryError, Stat, Store, read_counters
 from relay.store.core import processes
-from relay.store.core.client import OutOfMemoryError
-from relay.store.core.counters import read_counters
-from relay.store.core.transaction import FullError
 from relay.store.queues import outbox
 
 SHARE = 0.5

@@ -15,10 +15,9 @@ from relay.events.skim import skim
 from relay.logs import describe
 from relay.routing import route_drift
 from relay.routing.rules import Rules
+from relay.store import Stat, Transaction
 from relay.store.core import packs
 from relay.store.core.packs import Bodies, Body, Entry, RoutingDecision
-from relay.store.core.stats import Stat
-from relay.store.core.transaction import Transaction
 from relay.store.ledger import match_counts, missed_periods
 from relay.store.queues.steps import Routed
 

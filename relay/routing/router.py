@@ -14,11 +14,10 @@ from relay.routing.fan_out import DecodedEntry, FanOut, TooManyEventsError
 from relay.routing.rules import Rules
 from relay.routing.unmatched import UnmatchedRoutes
 from relay.spool import Spool, SpoolError
-from relay.store import Store, StoreError
+from relay.store import FullError, Store, StoreError
 from relay.store.core import keys, packs
 from relay.store.core.packs import Entry
 from relay.store.core.receipts import Refs
-from relay.store.core.transaction import FullError
 from relay.store.queues import dedup, steps
 from relay.store.queues.consumer import StreamConsumer
 from relay.store.queues.consumer_pool import ConsumerPool

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from relay.search.event_state import Evidence, locate
 from relay.search.views import EventState
 from relay.status import losses, wording
-from relay.store import Store
+from relay.store import Store, read_counters
 from relay.store.core import keys, processes
-from relay.store.core.counters import read_counters
 from relay.store.queues import receipt_lookup
 from relay.store.queues.history import Recorded
 

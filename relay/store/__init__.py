@@ -5,8 +5,10 @@ A reader holds a lease on each entry that it has taken, and renews it. Any reade
 whose lease has run out. Since finished entries are deleted, a lost group is simply recreated at 0.
 """
 
-from relay.store.core.client import StoreError
+from relay.store.core.client import OutOfMemoryError, StoreError
+from relay.store.core.counters import read_counters
 from relay.store.core.stats import Stat
 from relay.store.core.store import Store
+from relay.store.core.transaction import FullError, Transaction
 
-__all__ = ["Stat", "Store", "StoreError"]
+__all__ = ["FullError", "OutOfMemoryError", "Stat", "Store", "StoreError", "Transaction", "read_counters"]

@@ -7,7 +7,7 @@ import msgspec
 
 from relay.notices import Problem
 from relay.secrets import scrub
-from relay.store.core.store import Store
+from relay.store import Store
 from relay.store.gitlab import polling
 
 JOBS = ("fetch", "watch", "canary")

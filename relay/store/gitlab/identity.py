@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 
 from relay.config.schema import GitlabApi
-from relay.store.core.store import Store
+from relay.store import Store
 from relay.store.gitlab import checks, polling
 from relay.store.gitlab.polling import Slot
 

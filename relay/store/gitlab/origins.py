@@ -8,11 +8,10 @@ under a name that no destination can have.
 from collections.abc import Collection, Iterable
 from enum import Enum
 
+from relay.store import Store, Transaction
 from relay.store.core import packs
 from relay.store.core.packs import Bodies, Body, Entry
 from relay.store.core.receipts import ReceiptStatus
-from relay.store.core.store import Store
-from relay.store.core.transaction import Transaction
 from relay.store.queues import receipt_lookup
 
 _RECEIPTS = "/fetched"

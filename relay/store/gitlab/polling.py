@@ -9,12 +9,10 @@ from typing import Generic, TypeVar
 
 import msgspec
 
+from relay.store import FullError, Stat, Store
 from relay.store.core import keys
 from relay.store.core.client import Script
 from relay.store.core.packs import Entry
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store
-from relay.store.core.transaction import FullError
 
 _SHARD = 0
 _OF_THE_INBOX = 0.25

@@ -21,13 +21,11 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_digest, xxh32_digest
 
+from relay.store import Stat, Store, StoreError, Transaction
 from relay.store.core import keys
-from relay.store.core.client import Argument, Script, StoreError, lua
+from relay.store.core.client import Argument, Script, lua
 from relay.store.core.counters import Counters
 from relay.store.core.packs import Entry
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store
-from relay.store.core.transaction import Transaction
 from relay.store.gitlab.origins import Origin
 
 _OF_THE_MEMORY = 0.05

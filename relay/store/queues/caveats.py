@@ -6,8 +6,8 @@ They count as delivered. Their receipts stand a second time under `receipts_name
 
 import msgspec
 
+from relay.store import Store
 from relay.store.core import keys, processes
-from relay.store.core.store import Store
 
 
 class Caveat(msgspec.Struct, frozen=True):

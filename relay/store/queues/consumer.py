@@ -10,11 +10,11 @@ from msgspec.structs import replace
 from relay import metrics
 from relay.events.times import now_ms
 from relay.logs import log
+from relay.store import Stat, Store, StoreError
 from relay.store.core import keys
-from relay.store.core.client import BLOCK_SECONDS, RefusedError, Script, StoreError
+from relay.store.core.client import BLOCK_SECONDS, RefusedError, Script
 from relay.store.core.packs import HEAVY_BYTES, Entry
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store, to_entry
+from relay.store.core.store import to_entry
 from relay.store.queues import poison_entries
 from relay.tasks import wait_or_timeout
 

@@ -5,8 +5,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from relay.logs import Throttle, log
-from relay.store.core.client import StoreError
-from relay.store.core.store import Store
+from relay.store import Store, StoreError
 from relay.store.queues.consumer import StreamConsumer
 from relay.tasks import Supervisor, wait_or_timeout
 

@@ -8,12 +8,10 @@ from typing import NamedTuple
 from relay.events import Event
 from relay.events.decode import wrap
 from relay.events.times import now_ms
+from relay.store import Stat, Store, Transaction
 from relay.store.core import keys, packs
 from relay.store.core.packs import DeadLetter, Entry
 from relay.store.core.receipts import ReceiptStatus
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store
-from relay.store.core.transaction import Transaction
 from relay.store.queues import scan
 from relay.store.queues.scan import EventFilter
 

@@ -21,10 +21,10 @@ from typing import NamedTuple
 
 from xxhash import xxh32_intdigest
 
+from relay.store import Store, StoreError
 from relay.store.core import keys
-from relay.store.core.client import Argument, Script, StoreError, lua
+from relay.store.core.client import Argument, Script, lua
 from relay.store.core.packs import Bodies, Entry
-from relay.store.core.store import Store
 
 _MARK_BYTES = 100
 _WIDTH = 24

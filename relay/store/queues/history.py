@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Container
 from typing import NamedTuple
 
 from relay.events import Event
+from relay.store import Store
 from relay.store.core import keys, packs
 from relay.store.core.packs import Entry, RoutingDecision
-from relay.store.core.store import Store
 from relay.store.queues import scan
 from relay.store.queues.scan import EventFilter, id_order
 

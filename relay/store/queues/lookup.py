@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from relay.events import Event
+from relay.store import Store
 from relay.store.core import keys, packs
 from relay.store.core.packs import DeadLetter, Entry
-from relay.store.core.store import Store
 from relay.store.queues import scan
 
 MOST_BYTES = 32 * packs.PACK_BYTES

@@ -7,11 +7,9 @@ import time
 from relay.events import Event
 from relay.events.times import now_ms
 from relay.logs import Throttle, log
+from relay.store import Stat, Store, StoreError, read_counters
 from relay.store.core import keys, packs, processes, receipts, server_checks
-from relay.store.core.client import Script, StoreError
-from relay.store.core.counters import read_counters
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store
+from relay.store.core.client import Script
 from relay.store.queues import dedup
 from relay.store.queues.scan import id_order
 from relay.tasks import wait_or_timeout

@@ -4,11 +4,10 @@ from collections.abc import AsyncIterator, Sequence
 
 from relay.events import Event
 from relay.events.times import now_ms
+from relay.store import Stat, Store
 from relay.store.core import keys, packs, processes
 from relay.store.core.client import Script
 from relay.store.core.receipts import ReceiptStatus
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store
 from relay.store.queues import scan
 from relay.store.queues.retry_state import waiting_with_doubts
 from relay.store.queues.scan import EventFilter

@@ -8,9 +8,9 @@ It stays in the inbox, because the marks know it by its id: under a new one, its
 The strikes are the millions of its delivery count, so they go with the entry. Redis counts in the ones.
 """
 
+from relay.store import Store
 from relay.store.core import keys
 from relay.store.core.client import Script
-from relay.store.core.store import Store
 
 _UPTIME_LEASES = (0, 0, 0, 1, 4, 16)
 """For each try, how long its worker must have run."""

@@ -3,11 +3,9 @@
 import asyncio
 from collections.abc import Collection
 
+from relay.store import Stat, Store, read_counters
 from relay.store.core import keys, receipts
-from relay.store.core.counters import read_counters
 from relay.store.core.receipts import Receipt, ReceiptStatus
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store
 
 _KEYS_AT_ONCE = 16
 """A run's receipts can take a megabyte."""

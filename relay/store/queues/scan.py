@@ -5,10 +5,10 @@ from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, Protocol
 
 from relay.events import Event
+from relay.store import Store
 from relay.store.core import packs
 from relay.store.core.client import Script
 from relay.store.core.packs import Entry
-from relay.store.core.store import Store
 
 _CLOCK_SLACK_MS = 60_000
 """An entry's id is Redis's time, and an event's receipt is the ingress's."""

@@ -7,13 +7,10 @@ from functools import partial
 
 from relay.events import Event
 from relay.events.times import now_ms
+from relay.store import FullError, Stat, Store, StoreError, Transaction
 from relay.store.core import keys, packs
-from relay.store.core.client import StoreError
 from relay.store.core.packs import DeadLetter, Entry
 from relay.store.core.receipts import ReceiptStatus
-from relay.store.core.stats import Stat
-from relay.store.core.store import Store
-from relay.store.core.transaction import FullError, Transaction
 from relay.store.queues.caveats import Caveat, receipts_name
 from relay.store.queues.retry_state import RetryState, pack_doubted
 
