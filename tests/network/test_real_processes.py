@@ -167,16 +167,45 @@ def test_new_connections_to_redis_use_a_rotated_password_certificate_and_ca(
     relay.start().send(before := event())
     receiver.wait_for(1)
 
-    Pki(tmp_path / "pki")
     hand_out("second-password")
     relay.wait_for_log("reloaded")
+    for server in servers:
+        server.client.client_kill_filter(_type="normal")
+    relay.send(between := event())
+    until(lambda: set(ids(receiver.events)) == set(ids([before, between])), lambda: relay.stderr, 60)
+
+    reloads = len(relay.logged("reloaded"))
+    Pki(tmp_path / "pki")
+    hand_out("second-password")
+    until(lambda: len(relay.logged("reloaded")) > reloads)
     for server, text in servers.items():
         server.kill()
         (server.folder / "server.conf").write_text(text.replace("first-password", "second-password"))
         server.start()
     relay.send(after := event())
-    until(lambda: set(ids(receiver.events)) == set(ids([before, after])), lambda: relay.stderr, 60)
+    until(lambda: set(ids(receiver.events)) == set(ids([before, between, after])), lambda: relay.stderr, 60)
     assert not relay.logged("restart_needed") and "-password" not in relay.stderr
+
+
+def test_the_earlier_password_serves_until_redis_has_the_new_one(make_relay, make_redis, receiver):
+    server = make_redis(requirepass="first-password")
+    relay = make_relay(
+        redis={"url": server.url, "password": "first-password"}, destinations={"out": to_http(receiver)}
+    )
+    relay.send(event())
+    receiver.wait_for(1)
+    for count, password in enumerate(["mistyped-password", "second-password"], 1):
+        relay.configure(redis={"url": server.url, "password": password})
+        until(lambda count=count: len(relay.logged("reloaded")) == count)
+    server.client.client_kill_filter(_type="normal")
+    relay.send(event())
+    receiver.wait_for(2)
+    assert relay.logged("redis_login_refused")
+
+    server.client.config_set("requirepass", "second-password")
+    server.client.client_kill_filter(_type="normal")
+    relay.send(event())
+    assert receiver.wait_for(3) and "-password" not in relay.stderr
 
 
 def test_the_password_of_another_redis_is_not_given_to_the_one_in_use(make_relay, make_redis, receiver):

@@ -20,6 +20,7 @@ from redis import exceptions
 from redis.asyncio.connection import AbstractConnection, RedisSSLContext, parse_url
 
 from relay.config import SettingError, schema
+from relay.logs import log
 
 SILENCE_SECONDS = 5.0
 _LOOK_SECONDS = 0.25
@@ -81,10 +82,23 @@ class _Current(AbstractConnection):
             }
         return arguments
 
-    async def on_connect_check_health(self, check_health: bool = True) -> None:
-        access = self.owner.access
-        self.username, self.password = access.sentinel_login if self.to_sentinel else access.login
-        await super().on_connect_check_health(check_health)
+    async def connect_check_health(self, *args: Any, **kwargs: Any) -> None:
+        """The relay may learn of a new password before the server does, so the earlier one is tried next."""
+        if self.is_connected:
+            return
+        access, accepted = self.owner.access, self.owner.accepted_logins[self.to_sentinel]
+        self.username, self.password = login = access.sentinel_login if self.to_sentinel else access.login
+        try:
+            await super().connect_check_health(*args, **kwargs)
+        except exceptions.AuthenticationError:
+            if not (earlier := [each for each in accepted if each != login]):
+                raise
+            self.username, self.password = earlier[-1]
+            await super().connect_check_health(*args, **kwargs)
+            log.warning("redis_login_refused", effect="the earlier login serves, but only until a restart")
+        else:
+            if login not in accepted[-1:]:
+                accepted.append(login)
 
 
 class _Watched(_Current):
@@ -206,6 +220,8 @@ class Connections:
 
     def __init__(self, access: RedisAccess | None = None) -> None:
         self.access = access or RedisAccess(schema.Redis())
+        self.accepted_logins: dict[bool, list[tuple[str | None, str | None]]] = {False: [], True: []}
+        """Those of the data's servers, and (`True`) of the Sentinels. The latest comes last."""
         self._everyone = weakref.WeakSet[_Watched]()
         self._classes: dict[type, type] = {}
 
