@@ -53,9 +53,11 @@ class ClientTls(Section, kw_only=True, frozen=True):
         if self.ca or self.cert:
             self.context()
 
-    def context(self) -> ssl.SSLContext:
+    def context(self, more_cas: str | Path | None = None) -> ssl.SSLContext:
         try:
             context = ssl.create_default_context(cafile=self.ca)
+            if more_cas:
+                context.load_verify_locations(more_cas)
         except OSError:
             raise SettingError("ca", "holds no PEM certificate") from None
         # Python's defaults for these two changed in 3.13. An issuing CA is enough without its root,

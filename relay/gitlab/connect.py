@@ -1,8 +1,8 @@
 """Creates GitLab's streaming destination for a source, or brings it up to date."""
 
-import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 
 from yarl import URL
@@ -100,14 +100,8 @@ async def carry_out(client: Client, plan: ConnectPlan) -> None:
 
 async def probe(url: str, token: str, api: GitlabApi) -> None:
     """Post an empty batch as GitLab would. Raises GitlabError, which is `passing` if no reply came."""
-
-    def trust() -> ssl.SSLContext:
-        """The ingress's certificate may be from a public CA, or from the same one as GitLab's."""
-        context = ClientTls().context()
-        if api.tls.ca:
-            context.load_verify_locations(api.tls.ca)
-        return context
-
+    # The ingress's certificate may be from a public CA, or from the same one as GitLab's.
+    trust = partial(ClientTls().context, api.tls.ca)
     headers = {"X-Gitlab-Event-Streaming-Token": token}
     try:
         async with (

@@ -2,7 +2,9 @@
 
 import io
 import re
+import ssl
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import urllib3
@@ -10,7 +12,6 @@ from urllib3 import exceptions
 from yarl import URL
 
 from relay.config import SettingError
-from relay.config.tls import ClientTls
 from relay.logs import describe
 from relay.network import errors
 from relay.network.errors import NetworkError
@@ -20,7 +21,9 @@ _MOST_BYTES = 4 * 1024 * 1024
 _NO_TUNNEL = re.compile(r"Tunnel connection failed: (\d+)")
 
 
-def request(prepared: Any, tls: ClientTls, proxy: str | None, timeout: float) -> urllib3.HTTPResponse:
+def request(
+    prepared: Any, trust: Callable[[], ssl.SSLContext], proxy: str | None, timeout: float
+) -> urllib3.HTTPResponse:
     """One try on a new connection, and its reply, already read. Raises NetworkError.
 
     `prepared` is a prepared request of requests or of botocore. `tls.server_name` does not apply: it names
@@ -28,7 +31,7 @@ def request(prepared: Any, tls: ClientTls, proxy: str | None, timeout: float) ->
     """
     method, url = prepared.method, prepared.url
     try:
-        with _pool(url, tls, proxy) as pool:
+        with _pool(url, trust, proxy) as pool:
             reply = pool.urlopen(
                 method,
                 url,
@@ -41,6 +44,7 @@ def request(prepared: Any, tls: ClientTls, proxy: str | None, timeout: float) ->
             )
             with reply:
                 data = io.BytesIO(reply.read(_MOST_BYTES, decode_content=False))
+                reply.read(1, decode_content=False)  # Only a read at the end notices a body that broke off.
     except (exceptions.HTTPError, OSError, SettingError, ValueError) as error:
         raise _explain(error, host_and_port(url), proxy) from None
     return urllib3.HTTPResponse(
@@ -48,17 +52,17 @@ def request(prepared: Any, tls: ClientTls, proxy: str | None, timeout: float) ->
     )
 
 
-def _pool(url: str, tls: ClientTls, proxy: str | None) -> urllib3.PoolManager:
-    if not tls.verify:  # Else it would be written among the lines of the log.
+def _pool(url: str, trust: Callable[[], ssl.SSLContext], proxy: str | None) -> urllib3.PoolManager:
+    context = trust() if "https" in (URL(url).scheme, URL(proxy or "").scheme) else None
+    if context and not context.check_hostname:  # Else it would be written among the lines of the log.
         warnings.simplefilter("ignore", exceptions.InsecureRequestWarning)
-    context = tls.context() if "https" in (URL(url).scheme, URL(proxy or "").scheme) else None
-    trust: dict[str, Any] = {"ssl_context": context, "cert_reqs": context.verify_mode} if context else {}
+    tls: dict[str, Any] = {"ssl_context": context, "cert_reqs": context.verify_mode} if context else {}
     if not proxy:
-        return urllib3.PoolManager(**trust)
+        return urllib3.PoolManager(**tls)
     via = URL(proxy)
     login = f"{via.user}:{via.password or ''}" if via.user else None
     headers = urllib3.make_headers(proxy_basic_auth=login)
-    return urllib3.ProxyManager(str(via.origin()), proxy_headers=headers, proxy_ssl_context=context, **trust)
+    return urllib3.ProxyManager(str(via.origin()), proxy_headers=headers, proxy_ssl_context=context, **tls)
 
 
 def _explain(error: Exception, host: str, proxy: str | None) -> NetworkError:

@@ -285,12 +285,35 @@ async def test_amazons_metadata_service_is_not_reached_through_a_proxy_either(cl
     assert not [request for request in proxy.requests if "latest" in request.path]
 
 
-async def test_aws_ca_bundle_comes_before_tls_for_sts(clouds, to, tmp_path):
+async def test_aws_ca_bundle_is_trusted_for_sts(clouds, to, tmp_path):
     way, other = clouds.bucket(), Certificates(tmp_path / "other").client["ca"]
     assert await outcomes(to(way, tls={"ca": other}), aged()) == ["delivered"]
     clouds.environment.set(AWS_CA_BUNDLE=other)
     (result,) = await send(to(way, tls={"verify": False}), aged())
     assert result.outcome == "misconfigured" and "AWS_CA_BUNDLE" in result.advice
+
+
+@pytest.mark.parametrize("trusted_by", ["botocore", "REQUESTS_CA_BUNDLE"])
+@pytest.mark.parametrize("has_private_ca", [True, False])
+async def test_sts_keeps_its_own_cas_whatever_the_destinations_are(
+    clouds, to, tmp_path, monkeypatch, trusted_by, has_private_ca
+):
+    way, private = clouds.bucket(), Certificates(tmp_path / "private").client["ca"]
+    monkeypatch.delenv("AWS_CA_BUNDLE")
+    if trusted_by == "botocore":
+        monkeypatch.setattr("botocore.httpsession.where", lambda: str(way.service.tls["ca"]))
+    else:
+        monkeypatch.setenv(trusted_by, str(way.service.tls["ca"]))
+    assert await outcomes(to(way, tls={"ca": private} if has_private_ca else None), aged()) == ["delivered"]
+
+
+async def test_verify_false_gives_no_web_identity_to_a_stranger_in_the_place_of_sts(clouds, to, monkeypatch):
+    way = clouds.bucket()
+    monkeypatch.delenv("AWS_CA_BUNDLE")
+    clouds.environment.set(AWS_WEB_IDENTITY_TOKEN_FILE=way.service.token_file, AWS_ROLE_ARN=ROLE)
+    way.settings |= dict.fromkeys(way.service.login)
+    assert_kept(*await send(to(way, tls={"verify": False}), aged()), "misconfigured", way, "AWS_CA_BUNDLE")
+    assert not way.service.secure.requests
 
 
 async def test_a_workload_identity_can_be_given_in_the_settings_alone(clouds, to):

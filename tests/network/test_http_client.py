@@ -1,10 +1,13 @@
 import asyncio
 import threading
+from types import SimpleNamespace
 
 import pytest
 from yarl import URL
 
 from relay.config.tls import ClientTls
+from relay.network import blocking
+from relay.network.errors import NetworkError
 from relay.network.http import HttpClient
 from tests.harness.waiting import until
 
@@ -57,3 +60,20 @@ async def test_a_request_in_flight_outlasts_the_failure_of_another(receiver, get
     release.set()
     assert await slow == 200
     await asyncio.to_thread(until, lambda: all(each.is_closing() for each in seen), "both to close")
+
+
+def test_a_token_services_reply_that_breaks_off_is_a_passing_failure(receiver):
+    def break_off(request):
+        request.raw.transport.write(b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\n<Credentials>")
+        request.raw.transport.close()
+        return 200
+
+    receiver.answer = break_off
+    with pytest.raises(NetworkError) as raised:
+        blocking.request(
+            SimpleNamespace(method="GET", url=receiver.url, body=None, headers={}),
+            ClientTls().context,
+            None,
+            30,
+        )
+    assert raised.value.passing

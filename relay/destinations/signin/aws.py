@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from functools import partial
@@ -159,7 +160,8 @@ class AwsSigner:
         # `standard` is the region's own endpoint. `auto` would ask the metadata service.
         retries = {"total_max_attempts": 1, "mode": "standard"}
         session.set_default_client_config(Config(retries=retries, defaults_mode="standard"))
-        session.register("before-send", partial(self._send, session.get_config_variable("ca_bundle")))
+        bundle = session.get_config_variable("ca_bundle") or os.environ.get("REQUESTS_CA_BUNDLE")
+        session.register("before-send", partial(self._send, bundle))
         providers = session.get_component("credential_provider")
         if self._login.instance_role:
             # botocore has no setting that keeps HTTP_PROXY from the metadata service.
@@ -171,15 +173,22 @@ class AwsSigner:
         return session
 
     def _send(self, bundle: str | None, request: Any, **_: object) -> Any:
-        """AWS's own setting for its CAs comes first, since `tls.ca` may be for the destination alone."""
         with import_lock.ONE_AT_A_TIME:
             from botocore.awsrequest import AWSResponse
+            from botocore.httpsession import get_cert_path
 
             from relay.network import blocking
 
         settings = self._settings
-        tls = replace(settings.tls, ca=Path(bundle), verify=True) if bundle else settings.tls
-        reply = blocking.request(request, tls, proxy_for(URL(request.url), settings.proxy), settings.timeout)
+
+        def trust() -> ssl.SSLContext:
+            """`tls` may be meant for a private store alone, so it only adds to what botocore would trust."""
+            ca = settings.tls.ca or (Path(bundle) if bundle else None)
+            return replace(settings.tls, ca=ca, verify=True).context(get_cert_path(bundle or True))
+
+        reply = blocking.request(
+            request, trust, proxy_for(URL(request.url), settings.proxy), settings.timeout
+        )
         return AWSResponse(request.url, reply.status, reply.headers, reply)
 
 
@@ -202,7 +211,9 @@ def _failures(what: str, advice: str) -> Iterator[None]:
         raise failure(what, KEEPS_TRYING if passing else advice, str(error), passing=passing) from None
     except NetworkError as error:
         also = (
-            "AWS_CA_BUNDLE, if it is set, takes the place of 'tls.ca'" if isinstance(error, TlsError) else ""
+            "check AWS_CA_BUNDLE too; 'tls.verify' does not apply to STS"
+            if isinstance(error, TlsError)
+            else ""
         )
         raise unreachable(what, error, also) from None
     except exceptions.CredentialRetrievalError as error:

@@ -82,7 +82,7 @@ class _Adapter(HTTPAdapter):
         for_metadata = not url.startswith("https:") or "Metadata-Flavor" in request.headers
         proxy = None if for_metadata else proxy_for(URL(url), settings.proxy)
         try:
-            reply = blocking.request(request, settings.tls, proxy, options["timeout"])
+            reply = blocking.request(request, settings.tls.context, proxy, options["timeout"])
         except NetworkError as error:
             raise requests.ConnectionError(error.reason) from error
         return self.build_response(request, reply)

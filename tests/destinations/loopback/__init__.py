@@ -20,7 +20,7 @@ class Loopback:
         self._monkeypatch, self._refusals = monkeypatch, folder / "refusals"
         self._refusals.touch()
         for name in list(os.environ):
-            if name.startswith(_AMBIENT) or "proxy" in name.lower():
+            if name.startswith((*_AMBIENT, "REQUESTS_")) or "proxy" in name.lower():
                 monkeypatch.delenv(name)
         self.set(
             LOOPBACK_REFUSALS=self._refusals,
