@@ -15,6 +15,7 @@ from relay.errors import BadRequestError
 from relay.operations.dead_letters import DeadLetters
 from relay.operations.operator import Given, Operator, named
 from relay.operations.replay import Replay
+from relay.operations.suspects import Suspects
 from relay.operations.throttle import Progress
 from relay.search.filters import Filter
 from relay.search.history import Search, Tail
@@ -65,6 +66,18 @@ class _List(_Letters, kw_only=True):
 class _Purge(_Letters, kw_only=True):
     yes: bool = False
     backlog: bool = False
+
+
+class _Suspects(_Letters, kw_only=True):
+    all: bool = False
+
+
+class _ListSuspects(_Suspects, kw_only=True):
+    limit: Limit = 50
+
+
+class _Reject(_Suspects, kw_only=True):
+    yes: bool = False
 
 
 class _Replay(_Choice, kw_only=True):
@@ -162,12 +175,14 @@ class Api:
             "preview": self._preview,
             "dead": self._dead,
             "dead/export": self._export,
+            "suspects": self._suspects,
             "actions": self._actions,
         }
         return [
             *(web.get(f"/api/{path}", handler, allow_head=False) for path, handler in reads.items()),
             web.post("/api/dead/redrive", self._redrive),
             web.post("/api/dead/purge", self._purge),
+            web.post("/api/suspects/reject", self._reject),
             web.post("/api/replay", self._replay),
             web.post("/api/write-off", self._write_off),
             web.post("/api/move-backlog", self._move_backlog),
@@ -240,6 +255,25 @@ class Api:
         chosen, options = await self._choose_to_change(given), _options(given, "destination", "yes")
         discarded = await self._operator(request).purge(chosen, options, progress, backlog=given.backlog)
         return reply({"purged": progress.events, "backlog": discarded})
+
+    async def _choose_suspects(self, given: _Suspects) -> Suspects:
+        wanted = given.filter(given.ref)
+        return await Suspects.choose(
+            self._store, given.destination, wanted, given.reason, all_failed=given.all
+        )
+
+    async def _suspects(self, request: web.Request) -> web.Response:
+        given = await _parameters(request, _ListSuspects)
+        found, more = await (await self._choose_suspects(given)).newest(self._store, given.limit)
+        return reply({"suspects": found, "more": more})
+
+    async def _reject(self, request: web.Request) -> web.Response:
+        given, progress = await _parameters(request, _Reject), Progress()
+        if not given.yes:
+            raise BadRequestError('the relay stops trying these events: confirm it with "yes": true')
+        chosen, options = await self._choose_suspects(given), _options(given, "destination", "yes")
+        await self._operator(request).reject(chosen, await chosen.refs(self._store), options, progress)
+        return reply({"rejected": progress.events, "warnings": progress.warnings})
 
     async def _replay(self, request: web.Request) -> web.Response:
         given, progress = await _parameters(request, _Replay), Progress()

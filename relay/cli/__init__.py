@@ -25,6 +25,7 @@ COMMANDS = {
     "search": "history",
     "trace": "history",
     "dead": "dead",
+    "suspects": "suspects",
     "replay": "replay",
     "backfill": "backfill",
     "gitlab": "gitlab",

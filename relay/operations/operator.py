@@ -11,6 +11,7 @@ from relay.events.jsontext import well_formed
 from relay.events.times import now_ms, rfc3339
 from relay.operations import destinations
 from relay.operations.dead_letters import DeadLetters
+from relay.operations.suspects import Refs, Suspects
 from relay.operations.throttle import Progress
 from relay.secrets import scrub
 from relay.status import losses
@@ -123,6 +124,10 @@ class Operator:
     async def redrive(self, chosen: DeadLetters, given: Given, progress: Progress) -> None:
         async with self.recording("redrive", chosen.destination, as_options(given), lambda: progress.events):
             await chosen.redrive(self.store, progress)
+
+    async def reject(self, chosen: Suspects, refs: Refs, given: Given, progress: Progress) -> None:
+        async with self.recording("reject", chosen.destination, as_options(given), lambda: progress.events):
+            await chosen.reject(self.store, refs, progress)
 
     async def purge(self, chosen: DeadLetters, given: Given, progress: Progress, *, backlog: bool) -> int:
         """Return how many events of the backlog it has discarded. `progress` counts the dead letters."""

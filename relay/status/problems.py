@@ -156,7 +156,10 @@ def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iter
         yield Problem("destination_caveat", "warning", text, _sentence(one.caveat.advice))
     if one.suspects:
         text = f"{name} takes other events, but fails on {count(one.suspects)}: {one.suspects_error}"
-        advice = "The relay retries these separately. They become dead letters if they keep failing."
+        advice = (
+            f"The relay retries these separately. See them with `relay suspects list --destination {name}`, "
+            "then fix the cause, or make dead letters of them with `relay suspects reject`."
+        )
         yield Problem("events_suspect", "warning", text, advice)
     if one.dead and one.state != "removed":
         advice = f"See why with `relay dead list --destination {name}`, then redrive or purge."

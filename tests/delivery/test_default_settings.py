@@ -10,7 +10,7 @@ import pytest
 
 from tests.faults.ledger import dead_letters
 from tests.faults.receivers import REPLY, WAYS, fail
-from tests.harness.commands import lines, status
+from tests.harness.commands import lines, reject_suspects, status
 from tests.harness.events import event
 from tests.harness.waiting import until
 
@@ -116,7 +116,9 @@ def test_no_event_stops_a_destination_and_no_destination_s_fault_is_blamed_on_ev
 
     for group, wanted in (("broken", broken), ("flaky", flaky), ("slow", slow)):
         wait_for(group, wanted, 300)
-    until(lambda: not any(d["backlog"] for d in status(relay)["destinations"].values()), "the verdicts", 500)
+    for way in WAYS:
+        reject_suspects(relay, f"picky-{way}", dead=len(bad))
+    until(lambda: not any(d["backlog"] for d in status(relay)["destinations"].values()), "the last commits")
     for name, each in named.items():
         dead = {int(letter.event.id()) for letter in dead_letters(relay, name)}
         assert dead == (bad if name.startswith("picky") else set()), name

@@ -35,7 +35,8 @@ def test_a_restart_on_a_quiet_day_does_not_lose_the_evidence(make_relay, make_re
     relay.kill()
     relay.configure(destinations={"out": to_http(receiver)})
     relay.start()
-    wait_for(relay, "out", dead=5, backlog=0, state="healthy")
+    wait_for(relay, "out", suspects=5, backlog=5, state="healthy")
+    assert ids(lines(relay, "suspects", "list")) == ids(bad)
     assert ids(receiver.events) == ids(good)
 
 

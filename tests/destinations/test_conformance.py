@@ -15,7 +15,7 @@ from tests.destinations.calls import aged
 from tests.destinations.standins import CHATS, STAND_INS
 from tests.destinations.standins.base import DAY, HOUR, POISON, millis, now
 from tests.faults.receivers import REPLY, WAYS, fail
-from tests.harness.commands import status
+from tests.harness.commands import reject_suspects, status
 from tests.harness.events import ids
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
@@ -229,7 +229,9 @@ def test_one_event_in_fifty_that_always_fails_holds_up_no_other(relay_to, fleet,
     relay.send(sent)
     good = set(ids(item for item in sent if "bad" not in item["target_details"]))
     until(lambda: all(set(each.ids) == good for each in fleet.values()), "the others", 90)
-    until(lambda: dead_at(relay) == dict.fromkeys(fleet, 3), lambda: dead_at(relay), 90)
+    for kind in fleet:
+        until(lambda kind=kind: status(relay)["destinations"][kind]["delivered"] == len(good), kind)
+        reject_suspects(relay, kind, dead=3)
     assert way == "hang" or all(each.ids == sorted(good) for each in fleet.values())
 
 

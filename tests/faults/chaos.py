@@ -61,9 +61,17 @@ def status_of(rig):
 
 
 def settle(rig, sender):
-    """Wait until nothing is left. Events that fail are judged against others, so a trickle goes on."""
+    """Wait until nothing is left. Events that fail are judged against others, so a trickle goes on.
+
+    A trial can be slow, so poison that is still a suspect is rejected, as an operator would.
+    """
 
     def only_a_trickle_waits():
+        for name, sink in rig.sinks.items():
+            words = ("--destination", name, "--config", rig.relays[0].path)
+            for line in run_command("suspects", "list", "--json", *words).stdout.splitlines():
+                if int((suspect := json.loads(line))["id"][1:]) in sink.poison:
+                    run_command("suspects", "reject", "--yes", "--ref", suspect["ref"], *words)
         status = status_of(rig)
         ages = [status.inbox.oldest_seconds, *(one.oldest_seconds for one in status.destinations.values())]
         return max(ages) < 2

@@ -14,7 +14,8 @@ def test_the_compose_worker_gets_the_sources_token():
 
 def test_a_kubernetes_worker_gets_every_secret_that_an_ingress_does():
     def mounted(role):
-        pods = next(YAML(typ="safe").load_all(DEPLOY / "kubernetes" / f"{role}.yaml"))
+        objects = YAML(typ="safe").load_all(DEPLOY / "kubernetes" / f"{role}.yaml")
+        (pods,) = [one for one in objects if one["kind"] in ("Deployment", "StatefulSet")]
         (volume,) = [one for one in pods["spec"]["template"]["spec"]["volumes"] if one["name"] == "secrets"]
         secrets = [part["secret"] for part in volume["projected"]["sources"]]
         return {(one["name"], item.get("key")) for one in secrets for item in one.get("items", [{}])}

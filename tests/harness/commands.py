@@ -45,6 +45,17 @@ def wait_for(relay, name, **expected):
     return current()
 
 
+def reject_suspects(relay, name, dead):
+    """Without further traffic there is no trial, so an operator decides."""
+
+    def done():
+        run(relay, "suspects", "reject", "--all", "--yes", "--destination", name)
+        return status(relay)["destinations"][name]["dead"] >= dead
+
+    until(done, lambda: status(relay)["destinations"][name])
+    wait_for(relay, name, dead=dead)
+
+
 @contextlib.contextmanager
 def in_background(relay, *arguments):
     """A real process that gets Ctrl-C at the end. `printed()` gives both of its outputs so far."""

@@ -4,7 +4,16 @@ import json
 
 import pytest
 
-from tests.harness.commands import fates, in_background, lines, rejects_poison, run, status, wait_for
+from tests.harness.commands import (
+    fates,
+    in_background,
+    lines,
+    reject_suspects,
+    rejects_poison,
+    run,
+    status,
+    wait_for,
+)
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
 from tests.harness.waiting import until
@@ -72,7 +81,8 @@ def test_every_command_works_across_the_shards_and_workers_of_a_cluster(make_rel
     wait_for(relay, "siem", state="paused", backlog=20)
     assert not siem.requests
     run(relay, "resume", "siem")
-    wait_for(relay, "siem", delivered=12, dead=8)
+    wait_for(relay, "siem", delivered=12)
+    reject_suspects(relay, "siem", dead=8)
     until(lambda: [process["alive"] for process in status(relay)["processes"]] == [True, True])
     assert sum(len(server.client.keys("*:dead:siem")) for server in cluster.servers) == 4
 

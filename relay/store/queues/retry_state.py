@@ -32,8 +32,19 @@ class RetryState(msgspec.Struct, array_like=True, frozen=True, gc=False):
     tries: int
     """Failures alone. With none, the event has only been part of a request that failed."""
     strikes: int
-    """How often other events passed between its failures."""
+    """Above 0 if other events have passed between its failures."""
     accused_ms: int | None
+    """Only release 0.2 reads it."""
+    failures: int = 0
+    """Of its request, alone or not."""
+    points: int = 0
+    """From its trial."""
+    part: int = 0
+    """Tells apart two requests that have fared alike."""
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.tries > 0 and self.strikes > 0
 
 
 _DOUBTS = msgspec.msgpack.Decoder(list[RetryState])
@@ -48,10 +59,14 @@ return redis.call('HINCRBY', KEYS[1], ARGV[1], 1)
 
 
 def pack_doubted(doubted: Sequence[tuple[Event, RetryState]], queued_ms: int) -> list[Entry]:
-    entries, start = packs.pack_events([event for event, _ in doubted], queued_ms), 0
-    for entry in entries:
-        entry.verdicts = packs.pack_value([doubt for _, doubt in doubted[start : start + entry.count]])
-        start += entry.count
+    """Events that have failed alone share no entry with others, which need not wait as they do."""
+    entries = []
+    for alone in (False, True):
+        alike = [(event, doubt) for event, doubt in doubted if bool(doubt.tries) == alone]
+        for entry in packs.pack_events([event for event, _ in alike], queued_ms):
+            entry.verdicts = packs.pack_value([doubt for _, doubt in alike[: entry.count]])
+            entries.append(entry)
+            del alike[: entry.count]
     return entries
 
 
