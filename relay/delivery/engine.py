@@ -39,12 +39,12 @@ class Engine:
         self.destination, self._store, self._name = destination, store, destination.name
         self._suspects_error = "`relay trace` shows why"
         self._full_shards: set[int] = set()
-        self._shift = ConsumerPool(store, keys.outbox(self._name), process, self._work, 1)
+        self._consumers = ConsumerPool(store, keys.outbox(self._name), process, self._work, 1)
         self._sender = Sender(store, destination)
-        self._cycle = WorkCycle(store, destination, self._sender, self._shift.wait_out)
+        self._cycle = WorkCycle(store, destination, self._sender, self._consumers.wait_out)
         self._retries = RetryQueue(self._cycle)
         self._oversize = OversizeQueue(self._cycle, memory or ByteSemaphore(packs.HEAVY_AT_ONCE_BYTES))
-        self._shift.side_work += [self._retries.work, self._oversize.work]
+        self._consumers.side_work += [self._retries.work, self._oversize.work]
         metrics.EVENTS_QUEUED.labels(self._name, "routed")
         for outcome in ("delivered", "dead", "skipped"):
             metrics.EVENTS_SETTLED.labels(self._name, outcome)
@@ -52,14 +52,14 @@ class Engine:
     def start(self, consumer: str | None = None) -> None:
         self.destination.start(self._store)
         self._sender.start()
-        self._shift.start(consumer)
+        self._consumers.start(consumer)
 
     async def close(self, seconds: float) -> None:
         self.destination.retire()
         self._sender.stop()
         self._retries.wake()
         self._oversize.wake()
-        await self._shift.close(seconds)
+        await self._consumers.close(seconds)
         await self._sender.close()
         await self.destination.close()
 
@@ -89,7 +89,7 @@ class Engine:
                             entries[:] = [] if len(load) > 1 else [e for e in entries if e is not load[0]]
                             await self._cycle.start(group, reader, load)
                 except StoreError as error:
-                    await self._shift.wait_out(error, stop)
+                    await self._consumers.wait_out(error, stop)
 
     async def _may_take(self, shard: int, stop: asyncio.Event) -> bool:
         if not self._sender.working_set.has_room(time.monotonic(), alone=False):
