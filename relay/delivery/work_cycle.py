@@ -13,8 +13,8 @@ from msgspec.structs import replace
 from relay import metrics
 from relay.delivery import retry_state
 from relay.delivery.attempts import Attempt, EncodedEvent, Load
-from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
 from relay.delivery.sender import Sender, dead_letter
+from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
 from relay.events import Event

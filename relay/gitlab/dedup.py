@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from relay.config.schema import GitlabApi
-from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
+from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
 from relay.events import Event
 from relay.gitlab import canary, saved
 from relay.routing.fan_out import DecodedEntry

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from relay.delivery.own_tokens import without_tokens
+from relay.delivery.token_scrubbing import without_tokens
 from relay.events import Event, JsonObject, as_streamed
 from relay.events.shapes import GENERIC_TYPE, REPEATED, named_type
 from relay.events.times import parse_ms, rfc3339

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from relay import destinations, secrets
 from relay.config import Config, DestinationSettings
 from relay.config.errors import did_you_mean
-from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
+from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
 from relay.errors import BadRequestError
 from relay.events import Event
 from relay.events.jsontext import STRING

@@ -3,7 +3,7 @@ import gzip
 import itertools
 
 from relay.config import Retry
-from relay.delivery.pace import Pace
+from relay.retired.delivery.pace import Pace
 from tests.harness.events import events, ids
 from tests.harness.relay import FAST, to_http
 from tests.harness.waiting import until

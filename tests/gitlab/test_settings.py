@@ -9,7 +9,7 @@ import pytest
 from relay import secrets
 from relay.config import ConfigError
 from relay.config.load import Needs
-from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
+from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
 from relay.events.catalog import known_types
 from relay.process.load_config import load_config
 from tests.harness.commands import run, wait_for

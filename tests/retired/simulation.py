@@ -8,12 +8,12 @@ from collections import Counter
 from typing import NamedTuple
 
 from relay.config import Retry
-from relay.delivery.blame import FEW, Judge
-from relay.delivery.pieces import Parcel, Piece
-from relay.delivery.timing import Sizing
 from relay.destinations.base import Record
 from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result
 from relay.events import Event
+from relay.retired.delivery.blame import FEW, Judge
+from relay.retired.delivery.pieces import Parcel, Piece
+from relay.retired.delivery.timing import Sizing
 
 TIMEOUT, SLOTS, BATCH = 30.0, 4, 1000
 FAILURES = {

@@ -8,7 +8,7 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result
-from tests.delivery.simulation import BATCH, BLAMELESS, FAILURES, NAMED, TIMEOUT, Simulation
+from tests.retired.simulation import BATCH, BLAMELESS, FAILURES, NAMED, TIMEOUT, Simulation
 
 MINUTE, HOUR = 60, 3600
 seeds = st.integers(0, 2**32)

@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from relay.config import Retry
-from relay.delivery.pieces import Piece, Ruling
-from relay.delivery.probes import Probes
-from relay.delivery.timing import Gate, Sizing, backoff, shrunk
 from relay.destinations.outcomes import FailureKind, Outcome, Result
+from relay.retired.delivery.pieces import Piece, Ruling
+from relay.retired.delivery.probes import Probes
+from relay.retired.delivery.timing import Gate, Sizing, backoff, shrunk
 
 FEW = 3
 """No more events than this can fail in a row, with none passing, and still be the ones at fault."""

@@ -3,9 +3,9 @@
 import math
 import time
 
-from relay.delivery.pieces import Parcel, Piece
 from relay.destinations.outcomes import MAX_REPLY_CHARACTERS, FailureKind, Outcome, Result
 from relay.events.times import now_ms
+from relay.retired.delivery.pieces import Parcel, Piece
 from relay.secrets import scrub
 from relay.store.queues.retry_state import RetryState
 

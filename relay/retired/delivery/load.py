@@ -9,15 +9,15 @@ from typing import Any
 from msgspec.structs import replace
 
 from relay import metrics
-from relay.delivery import evidence
-from relay.delivery.own_tokens import ABOUT_STREAMING, without_tokens
-from relay.delivery.pace import Pace
-from relay.delivery.pieces import Parcel, Piece, Ruling
+from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
 from relay.destinations.base import Destination, Record
 from relay.destinations.outcomes import MAX_REPLY_CHARACTERS, FailureKind, Outcome, Result, SendError
 from relay.events import Event
 from relay.events.times import now_ms
 from relay.logs import describe, log
+from relay.retired.delivery import evidence
+from relay.retired.delivery.pace import Pace
+from relay.retired.delivery.pieces import Parcel, Piece, Ruling
 from relay.secrets import scrub
 from relay.store.core import packs
 from relay.store.core.packs import DeadLetter

@@ -7,12 +7,12 @@ from typing import Any, Final
 from msgspec.structs import replace
 
 from relay.config import Retry
-from relay.delivery.blame import FEW, Judge
-from relay.delivery.timing import Sizing, backoff
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
 from relay.events.times import now_ms
 from relay.logs import Throttle, log
+from relay.retired.delivery.blame import FEW, Judge
+from relay.retired.delivery.timing import Sizing, backoff
 from relay.secrets import scrub
 from relay.store.core.processes import Health
 from relay.tasks import wait_or_timeout

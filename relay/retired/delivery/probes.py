@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from relay.delivery.pieces import Piece
+from relay.retired.delivery.pieces import Piece
 
 _MOST_TYPES = 1000
 

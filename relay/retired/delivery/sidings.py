@@ -8,9 +8,9 @@ import gc
 from collections import defaultdict, deque
 from collections.abc import Callable
 
-from relay.delivery import evidence
-from relay.delivery.pieces import Piece
-from relay.delivery.turns import Turns
+from relay.retired.delivery import evidence
+from relay.retired.delivery.pieces import Piece
+from relay.retired.delivery.turns import Turns
 from relay.store.core.packs import Entry
 from relay.store.queues import retry_state
 from relay.store.queues.consumer import StreamConsumer

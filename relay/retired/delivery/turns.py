@@ -9,11 +9,11 @@ from functools import partial
 from typing import Any
 
 from relay import metrics
-from relay.delivery.load import Load
-from relay.delivery.pace import REJECTIONS_IN_A_ROW, Pace
 from relay.destinations.base import Destination
 from relay.events.times import now_ms
 from relay.logs import Throttle, log
+from relay.retired.delivery.load import Load
+from relay.retired.delivery.pace import REJECTIONS_IN_A_ROW, Pace
 from relay.store import Store, StoreError
 from relay.store.core import packs, processes
 from relay.store.core.packs import Entry

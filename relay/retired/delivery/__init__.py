@@ -1,0 +1,1 @@
+"""The delivery policy of 0.2.0."""
