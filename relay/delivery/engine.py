@@ -138,7 +138,7 @@ class Engine:
         for entry in taken:
             if entry.is_stub:
                 self._oversize.put(shard, entry)
-            elif (known := retry_state.open_doubts(entry) if entry.verdicts else []) and all(
+            elif (known := retry_state.open_states(entry) if entry.verdicts else []) and all(
                 d.tries for d in known
             ):
                 self._retries.put(shard, entry)

@@ -101,7 +101,7 @@ class Sender:
     async def renew_quota(self) -> None:
         """Call this after a delivery. Events may then become dead letters without proof again."""
         if time.monotonic() > self._renew_quota_at:
-            await retry_state.forget_presumed(self._store, self._destination.name)
+            await retry_state.reset_dead_letter_quota(self._store, self._destination.name)
             self._renew_quota_at = time.monotonic() + _RENEW_QUOTA_SECONDS
 
     async def _look_for_pause(self) -> None:
@@ -180,7 +180,7 @@ class Sender:
         assert attempt.failure is not None
         self._renew_quota_at = math.inf  # A delivery from before this must not renew it.
         with contextlib.suppress(StoreError):
-            if await retry_state.presume_guilty(self._store, self._destination.name, UNPROVEN_QUOTA):
+            if await retry_state.take_dead_letter_quota(self._store, self._destination.name, UNPROVEN_QUOTA):
                 decision.dead.append((attempt.events[0], attempt.failure))
                 return
         self.working_set.isolator.add([attempt])

@@ -39,7 +39,7 @@ class SideQueue:
         return sum(count for held in self._held.values() for _, count in held)
 
     def put(self, shard: int, entry: Entry) -> None:
-        count = sum(doubt.is_suspect for doubt in retry_state.open_doubts(entry))
+        count = sum(doubt.is_suspect for doubt in retry_state.open_states(entry))
         self._held[shard].append((replace(entry, pack=b""), count))
         self._arrived[shard].set()
 
@@ -126,7 +126,7 @@ class OversizeQueue(SideQueue):
         try:
             readable = await self._cycle.send(reader, load, [entry], asyncio.Event())
             known = [doubt for _, doubt in settled.doubted]
-            news = _as_listed(known) != _as_listed(retry_state.open_doubts(stored))
+            news = _as_listed(known) != _as_listed(retry_state.open_states(stored))
             if not readable or settled.delivered or settled.dead or news or stop.is_set():
                 await self._cycle.commit(reader, [stored] if readable else [], load)
                 return None

@@ -80,7 +80,7 @@ class WorkCycle:
                 await reader.set_aside(entry, str(error))
                 continue
             readable.append(entry)
-            if known := doubts.open_doubts(entry):
+            if known := doubts.open_states(entry):
                 attempts += await self._resume(events, known, load)
             else:
                 new += events

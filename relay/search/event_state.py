@@ -18,7 +18,7 @@ from relay.store.core.packs import DeadLetter, RoutingDecision
 from relay.store.core.receipts import Receipt, ReceiptStatus
 from relay.store.queues import caveats, dead_letters, lookup, maintenance, receipt_lookup, renames
 from relay.store.queues.caveats import Caveat
-from relay.store.queues.retry_state import RetryState, waiting_with_doubts
+from relay.store.queues.retry_state import RetryState, waiting_with_states
 
 Receipts = list[list[Receipt]]
 """Those of each shard that has any, oldest first."""
@@ -127,7 +127,7 @@ async def locate(
             found[ref].in_outbox = ref in waiting.found
             found[ref].unchecked = not (waiting.complete or ref in waiting.found)
     elif may_wait or not verdicts:
-        async for event, doubt in waiting_with_doubts(store, name, _since(wanted, events, may_wait)):
+        async for event, doubt in waiting_with_states(store, name, _since(wanted, events, may_wait)):
             evidence = about(event)
             evidence.in_outbox, evidence.doubt = True, doubt
     await read_receipts(events if wanted else may_wait)

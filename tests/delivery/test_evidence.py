@@ -20,9 +20,9 @@ STORED = bytes.fromhex(
 
 def test_stored_doubts_open_and_unreadable_ones_are_passed_over():
     doubt = retry_state.RetryState("retry", "", "HTTP 500", "no", 1_800_000_000_000, 2, 1, None)
-    assert retry_state.open_doubts(Entry(1, 0, 1, b"", STORED)) == [doubt]
+    assert retry_state.open_states(Entry(1, 0, 1, b"", STORED)) == [doubt]
     for other in (STORED[:-1], packs.pack_value("text"), packs.pack_value([doubt, doubt])):
-        assert retry_state.open_doubts(Entry(1, 0, 1, b"", other)) == []
+        assert retry_state.open_states(Entry(1, 0, 1, b"", other)) == []
 
 
 @pytest.mark.long

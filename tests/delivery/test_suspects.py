@@ -26,7 +26,7 @@ def listed(relay, expected, *options):
 
 
 def test_evidence_of_release_0_2_opens_and_that_release_can_read_ours():
-    (doubt,) = doubts.open_doubts(Entry(1, 0, 1, b"", STORED))
+    (doubt,) = doubts.open_states(Entry(1, 0, 1, b"", STORED))
     (attempt,) = retry_state.from_stored([None], doubt, 0, doubt.failed_ms)
     assert (attempt.is_suspect, attempt.failures, attempt.points) == (True, 2, 0)
 

@@ -150,4 +150,4 @@ class Heavy(Siding):
 
 
 def _suspects_in(entry: Entry) -> int:
-    return sum(bool(doubt.tries and doubt.strikes) for doubt in retry_state.open_doubts(entry))
+    return sum(bool(doubt.tries and doubt.strikes) for doubt in retry_state.open_states(entry))

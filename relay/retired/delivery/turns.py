@@ -55,7 +55,7 @@ class Turn:
                 await self._reader.set_aside(entry, str(error))
                 continue
             self.entries.append(entry)
-            if evidence := known or retry_state.open_doubts(entry):
+            if evidence := known or retry_state.open_states(entry):
                 await self.load.encode(events, evidence)
             else:
                 untried += events
@@ -127,7 +127,7 @@ class Turns:
     async def _may_presume(self) -> bool:
         self._forget_at = 0.0
         with contextlib.suppress(StoreError):
-            return await retry_state.presume_guilty(self._store, self._name, REJECTIONS_IN_A_ROW)
+            return await retry_state.take_dead_letter_quota(self._store, self._name, REJECTIONS_IN_A_ROW)
         return False
 
     async def _settle(self, shard: int, entries: list[Entry], settled: steps.Settled) -> None:
@@ -140,7 +140,7 @@ class Turns:
             if settled.caveat:
                 await caveats.describe(self._store, self._name, settled.caveat)
             if settled.delivered and time.monotonic() > self._forget_at and self._judge.last_passed:
-                await retry_state.forget_presumed(self._store, self._name)
+                await retry_state.reset_dead_letter_quota(self._store, self._name)
                 self._forget_at = time.monotonic() + _FORGET_SECONDS
 
     def _report(self, shard: int, entries: list[Entry], settled: steps.Settled) -> None:

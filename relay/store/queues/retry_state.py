@@ -58,7 +58,7 @@ return redis.call('HINCRBY', KEYS[1], ARGV[1], 1)
 )
 
 
-def pack_doubted(doubted: Sequence[tuple[Event, RetryState]], queued_ms: int) -> list[Entry]:
+def pack_with_states(doubted: Sequence[tuple[Event, RetryState]], queued_ms: int) -> list[Entry]:
     """Events that have failed alone share no entry with others, which need not wait as they do."""
     entries = []
     for alone in (False, True):
@@ -70,7 +70,7 @@ def pack_doubted(doubted: Sequence[tuple[Event, RetryState]], queued_ms: int) ->
     return entries
 
 
-def open_doubts(entry: Entry) -> list[RetryState]:
+def open_states(entry: Entry) -> list[RetryState]:
     """One for each event, or none. Unreadable evidence only means that the events are tried afresh."""
     with contextlib.suppress(packs.PackError, ValueError):
         if entry.verdicts and len(found := _DOUBTS.decode(packs.decompress(entry.verdicts))) == entry.count:
@@ -78,7 +78,7 @@ def open_doubts(entry: Entry) -> list[RetryState]:
     return []
 
 
-async def waiting_with_doubts(
+async def waiting_with_states(
     store: Store, destination: str, sieve: EventFilter
 ) -> AsyncIterator[tuple[Event, RetryState | None]]:
     """The wanted events in an outbox. One that rejoins it during the scan may come twice."""
@@ -87,15 +87,15 @@ async def waiting_with_doubts(
         async for entry in scan.entries(store, shard, lane, start):
             with contextlib.suppress(packs.PackError):
                 found = scan.select_events(entry, sieve)
-                known = open_doubts(entry) if found else []
+                known = open_states(entry) if found else []
                 for position, event in found:
                     yield event, known[position] if known else None
 
 
-async def presume_guilty(store: Store, destination: str, most: int) -> bool:
+async def take_dead_letter_quota(store: Store, destination: str, most: int) -> bool:
     """Whether one more event may die without proof. All workers share `most`, until something passes."""
     return bool(await store.link.run(_PRESUME, [store.keys.state(0)], [Stat.PRESUMED.of(destination), most]))
 
 
-async def forget_presumed(store: Store, destination: str) -> None:
+async def reset_dead_letter_quota(store: Store, destination: str) -> None:
     await store.link.write("HDEL", store.keys.state(0), Stat.PRESUMED.of(destination))

@@ -12,7 +12,7 @@ from relay.store.core import keys, packs
 from relay.store.core.packs import DeadLetter, Entry
 from relay.store.core.receipts import ReceiptStatus
 from relay.store.queues.caveats import Caveat, receipts_name
-from relay.store.queues.retry_state import RetryState, pack_doubted
+from relay.store.queues.retry_state import RetryState, pack_with_states
 
 SMALL_PACK_EVENTS = 32
 """History packs below this are merged later, since they compress badly and slow a search."""
@@ -116,7 +116,7 @@ async def commit_settled(
     move = store.move(shard)
     queued_ms = min(entry.oldest_ms for entry in entries)
     move.add(keys.outbox(destination), packs.pack_events(settled.remaining, queued_ms))
-    move.add(keys.outbox(destination), pack_doubted(settled.doubted, queued_ms))
+    move.add(keys.outbox(destination), pack_with_states(settled.doubted, queued_ms))
     move.add(keys.dead(destination), [packs.pack_dead_letter(letter) for letter in settled.dead])
     for events, at_ms in settled.deliveries():
         move.note(destination, [event.ref for event in events], ReceiptStatus.DELIVERED, at_ms)

@@ -40,7 +40,7 @@ async def find(store: Store, destination: str, sieve: EventFilter) -> AsyncItera
     for shard in store.shards:
         start = scan.first_id(sieve.since_ms)
         async for entry in scan.entries(store, shard, keys.outbox(destination), start):
-            known = retry_state.open_doubts(entry)
+            known = retry_state.open_states(entry)
             with contextlib.suppress(packs.PackError):
                 sifted = scan.select_events(entry, sieve) if any(doubt.tries for doubt in known) else []
                 if wanted := [(n, event, known[n]) for n, event in sifted if known[n].tries]:
@@ -49,7 +49,7 @@ async def find(store: Store, destination: str, sieve: EventFilter) -> AsyncItera
 
 async def reject(store: Store, destination: str, found: Found, positions: Collection[int]) -> bool:
     """False if a worker has replaced the entry first. Otherwise it is the worker's step that is skipped."""
-    settled, known = Settled(), retry_state.open_doubts(found.entry)
+    settled, known = Settled(), retry_state.open_states(found.entry)
     for n, (event, doubt) in enumerate(zip(packs.open_events(found.entry), known, strict=True)):
         if n in positions:
             settled.dead.append(DeadLetter(event, now_ms(), doubt.reason, doubt.reply))
