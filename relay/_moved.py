@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
@@ -56,6 +57,8 @@ class _WithOldNames(SourceFileLoader):
 
 
 def _alias_of(name: str) -> property:
+    if ":" in name:
+        return property(lambda self: resolve_name(f"relay.{name}")(self))
     return property(lambda self: getattr(self, name), lambda self, value: setattr(self, name, value))
 
 

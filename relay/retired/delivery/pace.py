@@ -7,6 +7,7 @@ from typing import Any, Final
 from msgspec.structs import replace
 
 from relay.config import Retry
+from relay.delivery.engine import Engine
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
 from relay.events.times import now_ms
@@ -95,3 +96,10 @@ class Pace:
                 advice=self.health.advice,
                 sends=sends,
             )
+
+
+def pace_of(engine: Engine) -> Pace:
+    """`Engine.pace`. It tells the engine's health at this moment, and does not steer it."""
+    pace = Pace(engine.destination.name, engine.destination.settings.retry)
+    pace.health = engine.health()
+    return pace
