@@ -23,7 +23,7 @@ _LONG = 10
 """Times `retry.max_delay`: a suspect's longest pause, and how long a fluke is remembered."""
 
 
-class Limits(NamedTuple):
+class SendLimits(NamedTuple):
     retry: Retry
     max_events: int
     max_bytes: int
@@ -48,7 +48,7 @@ class Request:
 class FaultIsolator:
     """One worker's events for one destination. Each request from `take` comes back to `on_result`."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: SendLimits) -> None:
         self.limits = limits
         self._new: list[Attempt] = []
         self._parts: list[Attempt] = []

@@ -9,7 +9,7 @@ from typing import Any
 
 from relay import metrics
 from relay.delivery.attempts import Attempt, Decision, Load, by_load
-from relay.delivery.fault_isolation import UNPROVEN_QUOTA, Limits, Request
+from relay.delivery.fault_isolation import UNPROVEN_QUOTA, Request, SendLimits
 from relay.delivery.health import DestinationHealth
 from relay.delivery.working_set import WorkingSet
 from relay.destinations.base import Destination
@@ -35,7 +35,7 @@ class Sender:
     def __init__(self, store: Store, destination: Destination[Any]) -> None:
         self._store, self._destination, own = store, destination, destination.settings
         sizes = destination.max_events, destination.max_bytes
-        limits = Limits(own.retry, *sizes, own.timeout, own.concurrency, destination.KEEPS_BATCHES)
+        limits = SendLimits(own.retry, *sizes, own.timeout, own.concurrency, destination.KEEPS_BATCHES)
         self.working_set = WorkingSet(limits, time.monotonic())
         self.health = DestinationHealth(destination.name)
         self.paused = False

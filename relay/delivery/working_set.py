@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from relay.delivery.attempts import Attempt, Decision, Load, by_load
-from relay.delivery.fault_isolation import FaultIsolator, Limits, Request
+from relay.delivery.fault_isolation import FaultIsolator, Request, SendLimits
 from relay.destinations.outcomes import FailureKind, Result
 
 _COMMIT_SECONDS = 2.0
@@ -16,7 +16,7 @@ _LATE_DELAYS = 10
 
 
 class WorkingSet:
-    def __init__(self, limits: Limits, now: float) -> None:
+    def __init__(self, limits: SendLimits, now: float) -> None:
         self.isolator, self._limits = FaultIsolator(limits), limits
         self.loads: dict[Load, bool] = {}
         """Each with whether all its events had failed alone. Such loads have a room of their own."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from relay.config import Retry
 from relay.delivery import retry_state
 from relay.delivery.attempts import Attempt, EncodedEvent
-from relay.delivery.fault_isolation import UNPROVEN_QUOTA, Limits, Request
+from relay.delivery.fault_isolation import UNPROVEN_QUOTA, Request, SendLimits
 from relay.delivery.working_set import WorkingSet
 from relay.destinations.base import Record
 from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Result
@@ -22,7 +22,7 @@ from relay.events import Event
 from relay.store.core.packs import cut
 
 TIMEOUT = 30.0
-DEFAULTS = Limits(Retry(), max_events=1000, max_bytes=1_000_000, timeout=TIMEOUT, concurrency=4)
+DEFAULTS = SendLimits(Retry(), max_events=1000, max_bytes=1_000_000, timeout=TIMEOUT, concurrency=4)
 FAILURES = {
     "400": Result(Outcome.SPLIT, "HTTP 400"),
     "413": Result(Outcome.SPLIT, "HTTP 413"),

@@ -28,14 +28,14 @@ return gone
 )
 
 
-class Found(NamedTuple):
+class SuspectEntry(NamedTuple):
     shard: int
     entry: Entry
     wanted: list[tuple[int, Event, RetryState]]
     """Each with its position in the entry."""
 
 
-async def find(store: Store, destination: str, sieve: EventFilter) -> AsyncIterator[Found]:
+async def find(store: Store, destination: str, sieve: EventFilter) -> AsyncIterator[SuspectEntry]:
     """An event that rejoins the outbox during the scan may come twice."""
     for shard in store.shards:
         start = scan.first_id(sieve.since_ms)
@@ -44,10 +44,10 @@ async def find(store: Store, destination: str, sieve: EventFilter) -> AsyncItera
             with contextlib.suppress(packs.PackError):
                 sifted = scan.select_events(entry, sieve) if any(doubt.tries for doubt in known) else []
                 if wanted := [(n, event, known[n]) for n, event in sifted if known[n].tries]:
-                    yield Found(shard, entry, wanted)
+                    yield SuspectEntry(shard, entry, wanted)
 
 
-async def reject(store: Store, destination: str, found: Found, positions: Collection[int]) -> bool:
+async def reject(store: Store, destination: str, found: SuspectEntry, positions: Collection[int]) -> bool:
     """False if a worker has replaced the entry first. Otherwise it is the worker's step that is skipped."""
     settled, known = Settled(), retry_state.open_states(found.entry)
     for n, (event, doubt) in enumerate(zip(packs.open_events(found.entry), known, strict=True)):
