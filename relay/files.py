@@ -37,6 +37,15 @@ def open_private(path: str | Path, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
+def overwrite(path: Path, data: bytes) -> None:
+    """In place, padded with spaces. That works on a full disk, and leaves no empty file after a power cut."""
+    descriptor = open_private(path, os.O_WRONLY | os.O_CREAT)
+    try:
+        os.pwrite(descriptor, data.ljust(os.fstat(descriptor).st_size), 0)
+    finally:
+        os.close(descriptor)
+
+
 def try_lock(path: Path) -> int | None:
     """Lock `path` until the returned descriptor is closed or its process dies. None if it is held."""
     descriptor = open_private(path, os.O_RDWR | os.O_CREAT)

@@ -62,8 +62,10 @@ async def _drain(config: Config, seconds: float) -> None:
             if large := next((one for one in notices.current() if one.code == "pack_too_large"), None):
                 raise Failure(f"{large.text} {large.advice}")
             raise Failure(f"some of the spool in {config.data_dir} cannot be read; check its permissions")
-        with contextlib.suppress(StoreError):
+        try:
             await processes.forget(store, {spool.name, *spool.predecessors})
+        except StoreError as error:
+            say(f"Status may warn of this spool until you run this again ({error})", err=True)
         if busy := spool.folders_in_use():
             raise Failure(f"a running process holds {busy[0]}; it drains that spool itself")
         if damaged := spool.damaged:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from relay.config import Config
-from relay.spool import disk_budget, shares
+from relay.spool import disk_budget, origin, shares
 from relay.spool.folder_lock import FolderLock
 from relay.spool.folders import noting, segments_in, set_aside
 from relay.spool.lane import Lane
@@ -45,10 +45,10 @@ class Spool:
         self._root = config.data_dir / "spool"
         self._damaged = self._root / "damaged"
         self._claim = FolderLock.first_free(self._root)
-        self.predecessors: set[str] = set()
-        """Names of ended processes whose segments are now this spool's."""
         self.name = self._choose_name()
-        """This process's name, which the next one to lock this folder on this host inherits."""
+        """This process's name, which the next one in this folder inherits, unless another adopts it first."""
+        self.predecessors = set(origin.rename(self._claim, self.name)) - {self.name}
+        """Names of ended processes whose segments are now this spool's. None of them is used again."""
         self.damaged = 0
         """Files in `damaged/`."""
         self.counted = False
@@ -153,7 +153,7 @@ class Spool:
             for folder in await asyncio.to_thread(self._siblings):
                 with noting(failed, folder):
                     await self._adopt_folder(folder, failed)
-        self.predecessors -= {"", self.name}
+        self.predecessors.discard(self.name)
         self.counted = True
         self._reporter.unreadable(failed)
         self._reporter.losses(self._lanes)
@@ -223,7 +223,7 @@ class Spool:
     def _reclaim(self) -> None:
         if not self._claim.intact:
             self._claim = self._claim.renewed()
-            self._claim.write_name(self.name)
+            origin.rename(self._claim, self.name)
             self._reclaimed += 1
             for lane in list(self._lanes.values()):
                 lane.folder = self.folder / lane.folder.name
@@ -254,10 +254,12 @@ class Spool:
     async def _adopt_folder(self, folder: Path, failed: dict[Path, str]) -> None:
         unlisted: dict[Path, str] = {}
         paths = await asyncio.to_thread(segments_in, folder, unlisted)
-        if (paths or unlisted) and (claim := FolderLock.on(folder)):
+        # A process that starts passes over a locked folder, so one with nothing new is left alone.
+        has_news = paths or unlisted or not self.counted or await asyncio.to_thread(origin.has_name, folder)
+        if has_news and (claim := FolderLock.on(folder)):
             with contextlib.closing(claim):
                 await self._adopt(await asyncio.to_thread(segments_in, folder, failed), failed)
-                self.predecessors.add(claim.read_name())
+                self.predecessors |= set(origin.rename(claim, ""))
 
     async def _adopt(self, paths: list[Path], failed: dict[Path, str]) -> None:
         for path in paths:
@@ -281,11 +283,8 @@ class Spool:
 
     def _choose_name(self) -> str:
         host, name = socket.gethostname(), self._claim.read_name()
-        if name.rpartition("-")[0] != host:
-            self.predecessors.add(name)
-            name = f"{host}-{secrets.token_hex(3)}"
-            self._claim.write_name(name)
-        return name
+        inherits = name.rpartition("-")[0] == host and origin.is_original(self._claim)
+        return name if inherits else f"{host}-{secrets.token_hex(3)}"
 
     def _set_aside(self, segment: Segment, piece: SpoolRecord) -> None:
         set_aside(self._damaged, segment.path, piece, segment.read(piece.start, piece.end - piece.start))

@@ -10,7 +10,6 @@ confirmed stamp of anyone.
 
 import asyncio
 import contextlib
-import os
 import secrets
 import threading
 from pathlib import Path
@@ -20,7 +19,7 @@ import msgspec
 
 from relay.config.schema import Redis
 from relay.events.times import now_ms
-from relay.files import make_private_folder, open_private
+from relay.files import make_private_folder, overwrite
 from relay.tasks import wait_or_timeout
 
 _SAVE_SECONDS = 0.1
@@ -98,12 +97,7 @@ class WriteStamps:
             await asyncio.to_thread(self._write)
 
     def _write(self) -> None:
-        """In place, which works on a full disk and leaves no empty file after a power cut."""
         with self._writing:
             data = msgspec.json.encode(self._saved)
             make_private_folder(self._path.parent)
-            descriptor = open_private(self._path, os.O_WRONLY | os.O_CREAT)
-            try:
-                os.pwrite(descriptor, data.ljust(os.fstat(descriptor).st_size), 0)
-            finally:
-                os.close(descriptor)
+            overwrite(self._path, data)
