@@ -29,6 +29,9 @@ _PLAIN_REFERENCE = re.compile(r"(?<!\$)\$\{(?:\w+|file:[^}]*)\}")
 _PASSWORD_IN_URL = re.compile(r"//[^/:]*:[^/]+@|password=[^&]")
 _MAPPING = "tag:yaml.org,2002:map"
 _SECTION = re.compile(r"^(\w+) *:.*(?:\n(?:[ \t#].*)?$)*", re.MULTILINE)
+_FLOW_STYLE = re.compile(r"(?:\s|#.*\n|---)*\{")
+_FLOW_KEY = re.compile(r"""(?<=[\s{,])(["']?)(\w+)\1\s*:(?!/)\s*""")
+_FLOW_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|[][{},]""")
 _NO_NAMES = "\nsources: {_: {}}\ndestinations: {_: {type: stdout}}\nroutes: [{to: [_]}]\n"
 
 
@@ -52,7 +55,7 @@ def keep(path: Path, data_dir: Path) -> None:
 def find(path: Path) -> Config | None:
     """The outline if this machine has one. Otherwise the file's `redis` section, if that much can be read."""
     try:
-        text = _read(path)
+        text = _in_block_style(_read(path))
     except OSError:
         return None
     sections = {found[1]: found[0] for found in _SECTION.finditer(text)}
@@ -76,6 +79,21 @@ def _place(path: Path, data_dir: Path) -> Path:
 def _read(path: Path) -> str:
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         return file.read(MAX_FILE_BYTES)
+
+
+def _in_block_style(text: str) -> str:
+    """JSON gets a line for each key, at any depth, since a typo may have upset the brackets before it."""
+    if not _FLOW_STYLE.match(text):
+        return text
+    lines = []
+    for key in _FLOW_KEY.finditer(text):
+        depth = 0
+        for token in _FLOW_TOKEN.finditer(text, key.end()):
+            if depth == 0 and token[0] in ",]}":
+                lines.append(f"{key[2]}: {text[key.end() : token.start()]}".replace("\n", "\n "))
+                break
+            depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(token[0], 0)
+    return "\n".join(lines)
 
 
 def _load(path: Path, text: str) -> Config:
