@@ -41,9 +41,13 @@ class Chain:
         self.loss: LostHead | None = None
         self.stranger: Head | None = None
         self._recalled, self._throttle = recalled, Throttle(3600)
+        self._has_inherited = False
 
     async def refresh(self) -> None:
-        """Learn what the other workers have done."""
+        """Learn what the other workers have done, at first also under the archive's earlier locations."""
+        if not self._has_inherited:
+            await self._shared.inherit(self._holds_readable, self._holds_object)
+            self._has_inherited = True
         head, self.loss, _, self.stranger, restored = await self._shared.state()
         if head and self.head and head.number == self.head.number and head != self.head:
             self._recalled = self.head
@@ -133,6 +137,19 @@ class Chain:
     async def _holds(self, head: Head) -> bool:
         data = await self._read(head.number)
         return data is not None and digest.sha256_of(data) == head.sha256
+
+    async def _holds_readable(self, head: Head) -> bool:
+        """Another archive's number may be that of an old digest here, in a cold storage class."""
+        try:
+            return await self._holds(head)
+        except UnreadableError:
+            return False
+
+    async def _holds_object(self, line: str) -> bool:
+        try:
+            return await self._storage.read(digest.read_line(line).name, 0) is not None
+        except (FormatError, UnreadableError):
+            return True  # `extend` and `relay verify` judge these.
 
     async def _read(self, number: int) -> bytes | None:
         return await self._storage.read(layout.digest_name(number), digest.MOST_BYTES)

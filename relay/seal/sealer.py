@@ -43,7 +43,7 @@ class Sealer:
         self._tasks, self._throttle, self._holder = Supervisor(), Throttle(60), secrets.token_hex(8)
         self._timed: Head | None = None
         self._due = time.monotonic()
-        self._retired = False
+        self._retired = self._waits_for_turn = False
         self._cause = ""
         """Why the latest attempt failed."""
 
@@ -101,6 +101,7 @@ class Sealer:
         await self._chain.refresh()
         if self._seconds_left() <= 0:
             if not await self._shared.take_turn(self._holder, _TURN_SECONDS):
+                self._waits_for_turn = True
                 return _BUSY_SECONDS
             try:
                 await self._chain.refresh()
@@ -109,6 +110,7 @@ class Sealer:
             finally:
                 with contextlib.suppress(StoreError):
                     await self._shared.end_turn(self._holder)
+        self._waits_for_turn = False
         await self._memory.keep(self._chain.head)
         return min(self._seconds_left(), _LOOK_SECONDS)
 
@@ -126,7 +128,10 @@ class Sealer:
 
     def _tell(self) -> None:
         name, head, loss = self._name, self._chain.head, self._chain.loss
-        if -self._seconds_left() > min(max(self._every, _LEAST_GRACE_SECONDS), _MOST_GRACE_SECONDS):
+        grace = min(max(self._every, _LEAST_GRACE_SECONDS), _MOST_GRACE_SECONDS)
+        if self._waits_for_turn and not self._cause:
+            grace += _TURN_SECONDS  # That of a worker that has died ends by itself.
+        if -self._seconds_left() > grace:
             last = f"its last digest is of {rfc3339(head.time_ms)}" if head else "no digest is known yet"
             cause = (self._cause or "The attempt to write the next one has not ended").rstrip(".")
             text = f"The seal of {name} is behind: {last}. {cause[:1].upper()}{cause[1:]}."

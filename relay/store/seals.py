@@ -1,18 +1,18 @@
 """What the workers of a sealed archive share, in the keys that `Keys.of_seal` names.
 
-A seal's id comes from the archive's location. So a renamed destination keeps its chain,
-and a new path begins one.
+A seal's id comes from the archive's location. So a renamed destination keeps its chain, and a new path
+begins one. An archive that has moved is known by its head, and inherits the lines that wait under its old id.
 """
 
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import NamedTuple
 
 import msgspec
 
 from relay.events import Event
 from relay.store.core import keys, packs, processes
-from relay.store.core.client import Argument, Script
+from relay.store.core.client import Argument, RefusedError, Script, is_forbidden
 from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 
@@ -43,10 +43,6 @@ end
 for n = 3, #ARGV do redis.call('ZREM', KEYS[2], ARGV[n]) end
 """,
     "allow-oom",
-)
-_TAKE_TURN = Script("return redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ARGV[2]) and 1", "allow-oom")
-_END_TURN = Script(
-    "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end", "allow-oom"
 )
 
 
@@ -93,8 +89,31 @@ class SharedSeal:
         await self._store.link.run(_CONFIRM, [self._lines], [begun, line], replicated=True)
 
     async def waiting(self, most: int) -> list[str]:
-        lines = await self._store.link.call("ZRANGE", self._lines, 0, most - 1)
-        return [line.decode(errors="replace") for line in lines]
+        return await _waiting(self._store, self.id, most)
+
+    async def inherit(
+        self, holds_head: Callable[[Head], Awaitable[bool]], holds_object: Callable[[str], Awaitable[bool]]
+    ) -> None:
+        """Copy, once, the lines that wait for this archive under another id.
+
+        They stay there too, since this archive may be a copy whose original is still in use.
+        """
+        try:
+            endings = await self._store.key_endings(self._store.keys.meta(keys.seal("")))
+        except RefusedError as error:
+            if is_forbidden(error):
+                return  # A server that forbids SCAN must still get its digests.
+            raise
+        for other in {end.removesuffix(":lines") for end in endings if end.endswith(":lines")} - {self.id}:
+            head = (await _state(self._store, other)).head
+            mark = f"inherited:{other}:{head.number if head else 0}"
+            if await self._store.link.call("HEXISTS", self._state, mark):
+                continue
+            if head is None or await holds_head(head):
+                for line in await _waiting(self._store, other, MOST_WAITING):
+                    if await holds_object(line):
+                        await self.confirm("", line)
+                await processes.write(self._store, self._name, "HSET", mark, 1)
 
     async def state(self) -> SealState:
         return await _state(self._store, self.id)
@@ -117,10 +136,15 @@ class SharedSeal:
         await processes.write(self._store, self._name, "HDEL", "restored")
 
     async def take_turn(self, holder: str, seconds: float) -> bool:
-        return bool(await self._store.link.run(_TAKE_TURN, [self._turn], [holder, int(seconds * 1000)]))
+        return await processes.hold_turn(self._store, self._turn, holder, seconds)
 
     async def end_turn(self, holder: str) -> None:
-        await self._store.link.run(_END_TURN, [self._turn], [holder])
+        await self.take_turn(holder, 0)
+
+
+async def _waiting(store: Store, seal_id: str, most: int) -> list[str]:
+    lines = await store.link.call("ZRANGE", store.keys.of_seal(seal_id)[1], 0, most - 1)
+    return [line.decode(errors="replace") for line in lines]
 
 
 async def _state(store: Store, seal_id: str) -> SealState:

@@ -39,7 +39,7 @@ WRITE_OFFS = "write_offs"  # hash: random id -> an accepted loss
 ACTIONS = "actions"  # hash: random id -> what an operator did
 ACTIONS_ORDER = "actions:order"  # zset: those ids, numbered
 SEALS = "seals"  # hash: destination -> its seal's id
-seal = "seal:{}".format  # hash: the newest head, one that the archive has lost, a stranger's, and a backup's
+seal = "seal:{}".format  # hash: the heads of `SealState`, and which other seals' lines it has inherited
 
 OPEN = "open"  # string, among the `staged` keys: the id of the backup that is being restored
 

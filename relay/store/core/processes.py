@@ -1,4 +1,4 @@
-"""What processes tell each other: who is alive and how they fare, and which destinations are paused."""
+"""What processes tell each other: who is alive and how they fare, whose turn it is, and what is paused."""
 
 from collections.abc import Iterable
 from typing import Literal
@@ -19,6 +19,18 @@ _FORGOTTEN_MS = 600_000
 _NOW = "local clock = redis.call('TIME') local now = clock[1] * 1000 + math.floor(clock[2] / 1000) "
 _TIME = Script(_NOW + "return now", "no-writes")
 _REPORTS = Script(_NOW + "return {now, redis.call('HVALS', KEYS[1])}", "no-writes")
+# A key expires by Redis's wall clock. If that steps back, whoever waits shortens the turn again.
+_TURN = Script(
+    """
+if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then
+  if ARGV[2] ~= '0' then redis.call('PEXPIRE', KEYS[1], ARGV[2], 'LT') end
+  return 0
+end
+if ARGV[2] == '0' then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) end
+return 1
+""",
+    "allow-oom",
+)
 
 
 class Health(msgspec.Struct):
@@ -88,6 +100,11 @@ class ProcessReport(msgspec.Struct):
 async def write(store: Store, key: str, command: str, *arguments: str | bytes | int) -> int:
     """Run a command on one of the keys under `{meta}`."""
     return await store.link.write(command, store.keys.meta(key), *arguments)
+
+
+async def hold_turn(store: Store, key: str, holder: str, seconds: float) -> bool:
+    """Take or keep the turn at `key` for `seconds`, unless another process has it. 0 gives it up."""
+    return bool(await store.link.run(_TURN, [key], [holder, int(seconds * 1000)]))
 
 
 async def publish(store: Store, report: ProcessReport) -> None:

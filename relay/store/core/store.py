@@ -1,5 +1,6 @@
 """What every part of the store shares: the link, the key names, the budget and the list of shards."""
 
+import re
 from collections.abc import AsyncIterator, Mapping, Sequence
 
 from relay.config import Config
@@ -81,6 +82,15 @@ class Store:
             start, end = (start, after) if backwards else (after, end)
             largest = max(len(entry.pack) for entry in entries) + 1
             count = max(1, min(count * 4, _PAGE_BYTES // largest, _PAGE_ENTRIES))
+
+    async def key_endings(self, start: str) -> set[str]:
+        """What follows `start`, which holds a hash tag, in the names of keys. It walks all of a server's."""
+        pattern, cursor, endings = re.sub(r"[][*?\\]", r"\\\g<0>", start) + "*", 0, set[str]()
+        while True:
+            cursor, found = await self.link.ask(start, "SCAN", cursor, "MATCH", pattern, "COUNT", 1000)
+            endings.update(key.decode().removeprefix(start) for key in found)
+            if not cursor:
+                return endings
 
     async def close(self) -> None:
         await self.link.close()

@@ -10,21 +10,11 @@ from typing import Generic, TypeVar
 import msgspec
 
 from relay.store import FullError, Stat, Store
-from relay.store.core import keys
-from relay.store.core.client import Script
+from relay.store.core import keys, processes
 from relay.store.core.packs import Entry
 
 _SHARD = 0
 _OF_THE_INBOX = 0.25
-
-_LEAD = Script(
-    """
-if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
-if ARGV[2] == '0' then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) end
-return 1
-""",
-    "allow-oom",
-)
 
 T = TypeVar("T")
 
@@ -55,14 +45,7 @@ async def documents(store: Store, source: str) -> dict[str, bytes]:
 
 async def stored_names(store: Store) -> set[str]:
     """Every name that has documents. It walks all the keys of the server."""
-    start, cursor, names = _documents_key(store, ""), 0, set[str]()
-    while True:
-        cursor, found = await store.link.ask(
-            start, "SCAN", cursor, "MATCH", "*:" + keys.polling("*"), "COUNT", 1000
-        )
-        names.update(key[len(start) :].decode() for key in found if key.startswith(start.encode()))
-        if not cursor:
-            return names
+    return await store.key_endings(_documents_key(store, ""))
 
 
 def _documents_key(store: Store, source: str) -> str:
@@ -71,8 +54,7 @@ def _documents_key(store: Store, source: str) -> str:
 
 async def lead(store: Store, source: str, process: str, seconds: float) -> bool:
     """Take or keep the turn for `seconds`, unless another process has it. 0 gives it up."""
-    key = store.keys.of(_SHARD, keys.poller(source))
-    return bool(await store.link.run(_LEAD, [key], [process, int(seconds * 1000)]))
+    return await processes.hold_turn(store, store.keys.of(_SHARD, keys.poller(source)), process, seconds)
 
 
 async def admit(store: Store, entry: Entry) -> None:
