@@ -16,6 +16,7 @@ from relay.tasks import ByteSemaphore
 _LONGEST_SEND_SECONDS = 3600
 """A send ends by itself. This is for one that does not, such as a write to a pipe that nobody reads."""
 _HANDOVER_SECONDS = 2.0
+_SILENT_ADVICE = "check that it runs and is not overloaded; its events are kept until it answers"
 
 
 class Engines:
@@ -52,7 +53,7 @@ class Engines:
         return apply
 
     def health(self) -> dict[str, Health]:
-        return {name: engine.health() for name, engine in self._engines.items()}
+        return {name: _health(engine) for name, engine in self._engines.items()}
 
     async def close(self, seconds: float) -> None:
         for task in self._starting.values():
@@ -75,3 +76,11 @@ class Engines:
             log.exception("destination_close_failed")
         finally:
             del self._leaving[engine]
+
+
+def _health(engine: Engine) -> Health:
+    """A request that hangs has not failed yet. With suspects, the cause may be one of them."""
+    health, timer = engine.health(), engine.destination.reply_timer
+    if health.state == "healthy" and not health.suspects and (since_ms := timer.late_since_ms()):
+        return Health("retrying", f"no reply for over {timer.usual_seconds:.0f}s", _SILENT_ADVICE, since_ms)
+    return health

@@ -157,7 +157,7 @@ class Sender:
         records, patience = [one.record for one in request.attempt.events], asyncio.timeout(request.patience)
         try:
             async with patience:
-                answer = await self._destination.send(records)
+                answer = await self._destination.timed_send(records)
             if isinstance(answer, list) and len(answer) != len(records):
                 raise ValueError(f"{len(answer)} results for {len(records)} events")
         except SendError as error:

@@ -1,5 +1,6 @@
 """The contract between the delivery engine and a destination."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,7 +10,8 @@ import msgspec
 
 from relay import metrics
 from relay.config import DestinationSettings
-from relay.destinations.outcomes import Probe, Result
+from relay.destinations.outcomes import Outcome, Probe, Result
+from relay.destinations.reply_timer import ReplyTimer
 from relay.events import Event, Json
 from relay.formats import Formatter, Redactor
 from relay.store import Store
@@ -46,6 +48,7 @@ class Destination(ABC, Generic[S]):
         self.max_bytes = settings.batch.max_bytes
         """A batch's `data`, plus one byte an event, stays within this, unless it is a single event.
         A subclass lowers both limits to those of its vendor."""
+        self.reply_timer = ReplyTimer()
         self._redactor = Redactor(settings.redact, name)
         self._uncounted = formatter()
 
@@ -93,6 +96,15 @@ class Destination(ABC, Generic[S]):
     def is_distinct(self, event: Event) -> bool:
         """Whether another event of this source with the same line can only be a repeat of this one."""
         return not self._redactor.active and event.id() is not None
+
+    async def timed_send(self, records: Sequence[Record]) -> Result | list[Result]:
+        """`send`, as the engine calls it."""
+        began = time.monotonic()
+        with self.reply_timer.request():
+            answer = await self.send(records)
+        if isinstance(answer, list) or answer.outcome is Outcome.DELIVERED:
+            self.reply_timer.delivered_in(time.monotonic() - began)
+        return answer
 
     @abstractmethod
     async def send(self, records: Sequence[Record]) -> Result | list[Result]:

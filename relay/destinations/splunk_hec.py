@@ -138,6 +138,8 @@ class SplunkDestination(WebDestination[SplunkSettings]):
         self._metadata = {key: value for key in keys if (value := getattr(settings, key))}
         self._idle_channels: list[_Channel] = []
         self._backoff = _Backoff()
+        if settings.acknowledge:  # Splunk answers meanwhile, and each of those requests has a timeout.
+            self.reply_timer.usual_seconds = settings.ack_timeout
 
     def encode(self, event: Event) -> bytes:
         envelope = {"time": event.created_ms() / 1000, "source": event.source, **self._metadata}

@@ -127,8 +127,11 @@ def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iter
         text = f"{name} is {one.state}: {one.last_error}"
         yield Problem(f"destination_{one.state}", "failing" if late else "warning", text, advice)
     elif one.state == "paused":
-        text = f"{name} is paused, with {waiting}."
-        yield Problem("destination_paused", "warning", text, f"Run `relay resume {name}`.")
+        text, advice = f"{name} is paused, with {waiting}.", f"Run `relay resume {name}`."
+        if one.last_error:
+            text += f" Its last attempt failed: {one.last_error}"
+            advice = f"{_sentence(one.advice or 'fix the cause')} Then run `relay resume {name}`."
+        yield Problem("destination_paused", "warning", text, advice)
     elif one.state == "removed" and one.moving_to:
         text = f"{name} is being moved to {one.moving_to}, with {waiting}."
         advice = f"The workers move the rest whenever {one.moving_to} has room."
