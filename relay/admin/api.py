@@ -102,6 +102,7 @@ class _MoveBacklog(_Nothing, kw_only=True):
 class _Trace(_Nothing, kw_only=True):
     id: str | None = None
     ref: str | None = None
+    as_text: bool = False
 
 
 class _Preview(_Nothing, kw_only=True):
@@ -210,7 +211,11 @@ class Api:
 
     async def _trace(self, request: web.Request) -> web.Response:
         given = await _parameters(request, _Trace)
-        return reply(await trace(self._store, event_id=given.id, ref=given.ref))
+        found = await trace(self._store, event_id=given.id, ref=given.ref)
+        if given.as_text:  # A browser that parses an event cannot print it as it was: 1.0 becomes 1.
+            for one in found.events:
+                one.event = msgspec.Raw(msgspec.json.encode(bytes(one.event).decode(errors="replace")))
+        return reply(found)
 
     async def _preview(self, request: web.Request) -> web.Response:
         given = await _parameters(request, _Preview)

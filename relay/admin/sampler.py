@@ -14,6 +14,7 @@ from relay.tasks import wait_or_timeout
 
 _IDLE_SECONDS = 10.0
 _CLOSEST_POINTS_MS = 1_900
+_FARTHEST_POINTS_MS = 20_000
 _TIMELINE_MS = 3_600_000
 
 
@@ -24,6 +25,8 @@ class Point(msgspec.Struct, gc=False):
     received: dict[str, int]
     delivered: dict[str, int]
     backlog: dict[str, int]
+    after_gap: bool = False
+    """Nothing is known of the time before it: this process was stopped or frozen, or Redis did not answer."""
 
 
 class Sampler:
@@ -35,6 +38,7 @@ class Sampler:
         self._next_done = asyncio.Event()
         self._latest: Status | str = ""
         self._busy_since: float | None = None
+        self._joins_until_ms = 0
         self.timeline: deque[Point] = deque()
 
     async def fresh(self, seconds: float) -> Status:
@@ -69,7 +73,7 @@ class Sampler:
             self._latest = await diagnose(self._store)
             self._record(self._latest)
         except StoreError as error:
-            self._latest = str(error)
+            self._latest, self._joins_until_ms = str(error), 0
         finally:
             self._busy_since = None
 
@@ -84,7 +88,9 @@ class Sampler:
                 {name: source.received for name, source in status.sources.items()},
                 {name: one.delivered for name, one in destinations},
                 {name: one.backlog for name, one in destinations},
+                after_gap=now > self._joins_until_ms,
             )
         )
+        self._joins_until_ms = now + _FARTHEST_POINTS_MS
         while self.timeline[0].at_ms < now - _TIMELINE_MS:
             self.timeline.popleft()

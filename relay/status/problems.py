@@ -18,6 +18,7 @@ _REFUSAL_NEWS_MS = 900_000
 _CAVEAT_NEWS_MS = 86_400_000
 _SERVER_FULL = 0.9
 _FULL_SOON_SECONDS = 3600
+_FULL_NEWS_SECONDS = 7 * 86400
 _REFUSAL_ADVICE = {
     "unauthorized": "If GitLab sent them, they are lost: add its token to the source's tokens.",
     "no_room": "GitLab does not send them again. Fix the destination that is full, "
@@ -151,7 +152,7 @@ def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iter
         text = f"{name} is {duration(one.oldest_seconds)} behind, with {waiting}."
         advice = "If that does not shrink, raise its concurrency or add workers."
         yield Problem("destination_behind", "warning", text, advice)
-    if one.full_in_seconds is not None:
+    if one.full_in_seconds is not None and one.full_in_seconds < _FULL_NEWS_SECONDS:
         yield from _of_the_time_left(name, one, one.full_in_seconds)
     caveat_age_ms = (parse_ms(status.at) or 0) - (parse_ms(one.caveat_at) or 0)
     if one.caveat and one.caveat.advice and caveat_age_ms < _CAVEAT_NEWS_MS:

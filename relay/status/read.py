@@ -57,7 +57,7 @@ async def read_status(store: Store) -> Status:
             destinations[old].moving_to = new
     archives = [name for name, one in destinations.items() if one.type in ("archive", "s3")]
     for name, seal in (await seals.states(store, archives)).items():
-        destinations[name].seal = _seal(seal)
+        destinations[name].seal = _seal(seal, await seals.totals(store, name))
     sources = dict.fromkeys([*store.config.sources, *sorted(equations.sources(state))])
     return Status(
         at=rfc3339(now_ms()),
@@ -119,10 +119,11 @@ def _seconds_until_full(
     return forecast.seconds_until_full(store.budget, state, backlogs, rooms)
 
 
-def _seal(state: seals.SealState) -> SealStatus:
+def _seal(state: seals.SealState, totals: Mapping[str, int]) -> SealStatus:
     if (head := state.head) is None:
         return SealStatus(waiting=state.waiting)
-    return SealStatus(number=head.number, head=head.sha256, at=_time(head.time_ms), waiting=state.waiting)
+    at = _time(head.time_ms)
+    return SealStatus(number=head.number, head=head.sha256, at=at, waiting=state.waiting, **totals)
 
 
 def _time(milliseconds: int | None) -> str | None:

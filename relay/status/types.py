@@ -26,6 +26,10 @@ class SealStatus(msgspec.Struct, kw_only=True):
     at: str | None = None
     waiting: int
     """Objects that the next digest will list."""
+    counted_from: int | None = None
+    objects: int = 0
+    events: int = 0
+    """These two were sealed from the digest `counted_from` on, the first that this Redis has counted."""
 
 
 class DestinationStatus(msgspec.Struct, kw_only=True):

@@ -40,7 +40,14 @@ _ADVANCE = Script(
 if tonumber(ARGV[1]) > tonumber(redis.call('HGET', KEYS[1], 'number') or 0) then
   redis.call('HSET', KEYS[1], 'number', ARGV[1], 'head', ARGV[2])
 end
-for n = 3, #ARGV do redis.call('ZREM', KEYS[2], ARGV[n]) end
+if ARGV[3] == '1' then redis.call('HSETNX', KEYS[1], 'counted_from', ARGV[1]) end
+for n = 4, #ARGV do
+  local events = string.match(ARGV[n], '^object %x+ %d+ (%d+) ')
+  if redis.call('ZREM', KEYS[2], ARGV[n]) == 1 and events then
+    redis.call('HINCRBY', KEYS[1], 'objects', 1)
+    redis.call('HINCRBY', KEYS[1], 'events', tonumber(events))
+  end
+end
 """,
     "allow-oom",
 )
@@ -118,9 +125,10 @@ class SharedSeal:
     async def state(self) -> SealState:
         return await _state(self._store, self.id)
 
-    async def advance(self, head: Head, listed: Sequence[str] = ()) -> None:
-        """Remember `head` unless a later one is known, and drop the lines that it holds."""
-        arguments: list[Argument] = [head.number, msgspec.json.encode(head), *listed]
+    async def advance(self, head: Head, listed: Sequence[str] | None = None) -> None:
+        """Remember `head` unless a later one is known. Its writer gives the lines to drop and to count."""
+        written = int(listed is not None)
+        arguments: list[Argument] = [head.number, msgspec.json.encode(head), written, *(listed or ())]
         await self._store.link.run(_ADVANCE, [self._state, self._lines], arguments)
 
     async def set_loss(self, loss: LostHead | None) -> None:
@@ -164,6 +172,14 @@ async def states(store: Store, destinations: Collection[str]) -> dict[str, SealS
     ids = await store.link.call("HMGET", store.keys.meta(keys.SEALS), *destinations) if destinations else []
     pairs = zip(destinations, ids, strict=True)
     return {name: await _state(store, seal_id.decode()) for name, seal_id in pairs if seal_id}
+
+
+async def totals(store: Store, destination: str) -> dict[str, int]:
+    """The `objects` and `events` that were sealed from the digest `counted_from` on. Empty before that."""
+    seal_id = await store.link.call("HGET", store.keys.meta(keys.SEALS), destination) or b""
+    fields = ("counted_from", "objects", "events")
+    values = await store.link.call("HMGET", store.keys.of_seal(seal_id.decode())[0], *fields)
+    return {field: int(value) for field, value in zip(fields, values, strict=True) if value}
 
 
 async def withdraw(store: Store, destination: str) -> None:

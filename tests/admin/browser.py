@@ -2,10 +2,12 @@
 
 import contextlib
 import importlib.util
+import os
 import shutil
 
 from tests.harness.relay import ADMIN_TOKEN
 from tests.harness.tools import require
+from tests.harness.waiting import until
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 require(BROWSER, "Chromium")
@@ -75,3 +77,12 @@ def press(page, name, role="button", within="body"):
 def cut_off(page):
     """The elements that reach past the screen's sides, or whose content reaches past their own."""
     return page.evaluate(_CUT_OFF)
+
+
+def check_layout(page, name, part=None):
+    """Nothing is cut off at any of three widths. RELAY_TEST_SCREENSHOTS names a folder for pictures."""
+    for width in (360, 1024, 1280):
+        page.set_viewport_size({"width": width, "height": 800})
+        until(lambda: not cut_off(page), lambda: (page.viewport_size, cut_off(page)))
+        if folder := os.environ.get("RELAY_TEST_SCREENSHOTS"):
+            (page.locator(part) if part else page).screenshot(path=f"{folder}/{name}-{width}.png")

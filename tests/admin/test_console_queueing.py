@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from relay.events.times import now_ms
 from tests.admin.browser import chromium, expect, sign_in, watched_page
 from tests.harness.events import event, events
 from tests.harness.relay import Relay
@@ -110,6 +111,18 @@ def test_a_redrive_of_too_many_to_count_gives_bounds_and_keeps_to_its_reason(pag
     expect(page.get_by_role("status")).to_have_text("Redrove 1,001 events.")
     left = stage.relay.admin("GET", "/api/dead").json()["letters"]
     assert [letter["reason"] for letter in left] == ["HTTP 400"] * 4
+
+
+def test_skipped_events_are_replayed_from_their_problem_which_then_ends(page, stage):
+    stage.route([event()], received_ms=now_ms() - 60_000)
+    stage.route(events(3), skipped=["siem"])
+    sign_in(page, stage.relay, "#events?q=another-search")
+    problem = page.locator("#problems li").filter(has_text="skipped events")
+    expect(problem).not_to_contain_text("relay replay", use_inner_text=True)
+    for name in ("Replay them", "Count events", "Replay 3 events"):
+        click(page, name)
+    expect(problem).to_have_count(0)
+    assert len(stage.waiting("siem")) == 3
 
 
 def test_a_yes_goes_only_to_the_question_that_was_read(page, stage):

@@ -49,6 +49,12 @@ def test_the_time_left_is_the_room_by_the_rate_at_which_backlogs_grew(stage):
     assert "failing: siem is full." in problems(stage)
 
 
+def test_a_time_that_is_over_a_week_away_is_only_in_the_figures(stage):
+    report(stage, 8 * 86_400_000)
+    assert left(stage)["siem"] > 7 * 86_400
+    assert status(stage)["notes"] == []
+
+
 def test_events_on_their_way_give_no_time(stage):
     stage.report(spool_room={"siem": 1000})
     stage.route(events(100), to=["siem"], received_ms=now_ms() + 60_000)

@@ -7,6 +7,8 @@ const [dialog, yes, no] = [$("confirm"), $("confirm-yes"), $("confirm-no")];
 let offered = null;
 let running = null;
 
+export const busy = () => running !== null;
+
 export const warningsOf = (texts) =>
   texts.map((text) => el("p", { class: "warning" }, prose(`Note: ${text.replace(/\.?$/, ".")}`)));
 

@@ -3,23 +3,36 @@
 import { follow, go, place } from "./address.js";
 import { get, post, request } from "./api.js";
 import { confirmFirst, warningsOf } from "./confirm.js";
-import { $, cell, el, facts, onAction, onSubmit, show } from "./dom.js";
+import { $, cell, el, facts, onAction, onSubmit, show, toast } from "./dom.js";
 import { count, field, number } from "./format.js";
 import { Listing, traceRow } from "./listing.js";
 
 const MOST_COUNTED = 1000;
+const NEWLINE = 10;
+const TITLES = ["Id", "Destination", "Type", "Reason"];
+
+const row = (item) =>
+  traceRow("dead", item, item.dead_at ?? item.failed_at, cell("text", item.destination), cell("text", field(item.event_type)),
+    cell("text wide", field([item.reason, item.reply].filter(Boolean).join(": "), 300)));
 
 const listing = new Listing("dead-list", {
   path: "dead",
   key: "letters",
-  titles: ["Rejected (UTC)", "Id", "Destination", "Type", "Reason"],
-  row: (item) =>
-    traceRow("dead", item, item.dead_at, cell("text", item.destination), cell("text", field(item.event_type)),
-      cell("text wide", field([item.reason, item.reply].filter(Boolean).join(": "), 300))),
+  titles: ["Rejected (UTC)", ...TITLES],
+  row,
   nothing: () =>
     filtering()
       ? "No dead letter matches."
       : "None. An event that a destination rejects waits here, with the reason, until it is redriven or purged.",
+});
+// On a quiet relay nothing passes beside a bad event, so the list also takes those that have only failed alone.
+const suspects = new Listing("suspect-list", {
+  path: "suspects",
+  key: "suspects",
+  always: { all: true },
+  titles: ["Last failed (UTC)", ...TITLES],
+  row,
+  nothing: () => (filtering() ? "No suspect matches." : "No event has failed by itself."),
 });
 let [names, total] = [[], 0];
 
@@ -43,6 +56,9 @@ export function followDeadLetters(status) {
   drawForm();
   if (before && !total) listing.reload();
   else listing.follow(destinations.map((one) => [one.dead, one.redriven, one.dead_purged]).join());
+  const failing = destinations.filter((one) => one.suspects || (one.backlog && ["retrying", "misconfigured"].includes(one.state)));
+  $("suspects").hidden = !failing.length;
+  if (failing.length) suspects.follow(JSON.stringify([listing.parameters, failing.map((one) => [one.suspects, one.backlog, one.last_error_at])]));
 }
 
 export const reloadDeadLetters = () => listing.reload();
@@ -59,6 +75,7 @@ async function tally({ destination, reason }) {
 }
 
 async function offerRedrive() {
+  filter();
   const { reason } = listing.parameters;
   const counted = await tally(listing.parameters);
   const going = counted.filter((one) => one.state !== "removed");
@@ -75,7 +92,8 @@ async function offerRedrive() {
       facts("facts", going.map(share)),
       reason && el("p", {}, `Only those whose reason contains “${field(reason)}”.`),
       el("p", { class: "muted" }, "The relay queues them again. Any that become dead letters there before you confirm go too. "
-        + "An event that is rejected again comes back to this list."),
+        + "An event that fails again is retried, and shows under Suspects until the relay is sure that it is at fault. "
+        + "On a quiet relay that can take long."),
       staying,
     ],
     verb: `Redrive ${amount}`,
@@ -89,20 +107,27 @@ async function offerRedrive() {
   });
 }
 
+/** Export and Redrive call this first, so that they follow what the form shows. */
 function filter() {
   go({ section: "dead", destination: $("dead-destination").value, reason: $("dead-reason").value.trim() });
 }
 
 follow(["destination", "reason"], ({ destination, reason }) => {
   $("dead-reason").value = reason;
-  listing.ask({ destination: destination || null, reason: reason || null });
+  listing.ask((suspects.parameters = { destination: destination || null, reason: reason || null }));
   drawForm();
 });
 onSubmit("dead-form", filter);
 $("dead-destination").addEventListener("change", filter);
+$("dead-reason").addEventListener("input", () => $("dead-reason").value || filter());
 onAction("redrive", offerRedrive);
 onAction("export", async () => {
-  const href = URL.createObjectURL(await (await request("dead/export", listing.parameters)).blob());
+  filter();
+  const file = await (await request("dead/export", listing.parameters)).blob();
+  const lines = new Uint8Array(await file.arrayBuffer()).reduce((sum, byte) => (byte === NEWLINE ? sum + 1 : sum), 0);
+  if (!lines) return toast("No dead letter matches, so nothing was exported.");
+  const href = URL.createObjectURL(file);
   el("a", { href, download: "dead-letters.ndjson" }).click();
   URL.revokeObjectURL(href);
+  toast(`Exported ${count(lines, "dead letter")}.`);
 });

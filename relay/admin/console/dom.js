@@ -74,11 +74,14 @@ export function toast(text, tone = "") {
   toastTimer = setTimeout(() => show($("toast")), TOAST_MS);
 }
 
-/** Runs `handler(dataset)` on a click inside an element with this `data-action`, one run at a time. */
+/**
+ * Runs `handler(dataset)` on a click inside an element with this `data-action`, one run at a time.
+ * The second half of a double click is ignored: by then the button may say the opposite, or be another one.
+ */
 export function onAction(action, handler) {
   document.addEventListener("click", async (event) => {
     const target = event.target.closest("[data-action]");
-    if (target?.dataset.action !== action || target.hasAttribute("aria-disabled")) return;
+    if (target?.dataset.action !== action || target.hasAttribute("aria-disabled") || event.detail > 1) return;
     target.setAttribute("aria-disabled", "true");
     try {
       await handler({ ...target.dataset });

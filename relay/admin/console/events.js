@@ -8,6 +8,7 @@ import { toneOf } from "./states.js";
 
 // FIELD=VALUE or FIELD!=VALUE, where a value in quotes or brackets may hold spaces; or else one word.
 const TERM = /([\w.-]+!?)=(?:"([^"]*)"|(\{[^}]*\}|\[[^\]]*\]|\S*))|\S+/g;
+const MOST_NAMED = 3;
 const SPANS = [["", "All history"], ["15m", "Last 15 minutes"], ["1h", "Last hour"], ["24h", "Last day"]];
 
 const listing = new Listing("event-list", {
@@ -31,13 +32,13 @@ const searching = () => Object.values(listing.parameters).some((value) => value.
 const statesOf = ({ to, destinations }) =>
   Object.entries({ ...Object.fromEntries(to.map((name) => [name, "not checked"])), ...destinations });
 
-/** The destinations in one state share a label, so that the odd one stands out. */
+/** The destinations in one state share a label, so that the odd one stands out. The trace names them all. */
 function states(item) {
   const names = new Map();
   for (const [name, state] of statesOf(item).sort()) names.set(state, [...(names.get(state) ?? []), name]);
   if (!names.size) return el("span", { class: "muted" }, "none");
   const label = ([state, some]) =>
-    el("li", {}, el("span", { class: `pill ${toneOf(state)}` }, state), " ", some.join(", "));
+    el("li", {}, el("span", { class: `pill ${toneOf(state)}` }, state), " ", some.length > MOST_NAMED ? `${some.length} destinations` : some.join(", "));
   return el("ul", { class: "states" }, [...names].sort().map(label));
 }
 

@@ -8,6 +8,7 @@ import { currentRate } from "./timeline.js";
 
 const TONES = { healthy: "ok", misconfigured: "failing" };
 const toneOf = (state) => TONES[state] ?? "warning";
+export const statePill = ({ state }) => pill(state, toneOf(state));
 
 /** The requests that no worker has routed. Their events are in no other count. */
 export const inInbox = ({ requests, spooled }) => requests + spooled;
@@ -69,17 +70,18 @@ function hubNode(status) {
 function destinationNode(name, one) {
   const [tone, verb] = [toneOf(one.state), one.state === "paused" ? "Resume" : "Pause"];
   const toggle = { "data-action": "hold", "data-name": name, "data-verb": verb, "aria-label": `${verb} ${name}` };
-  const heading = [
+  const heading = el("div", {},
     el("span", { class: "muted" }, one.type),
-    pill(one.state, tone),
+    statePill(one),
     one.state !== "removed" && el("button", { type: "button", class: "small writes", ...toggle }, verb),
-  ];
+  );
   return node(name, tone, heading, facts("stats", [
     ["Rate", perSecond(currentRate("delivered", name))],
     ["Delivered", number(one.delivered)],
     ["Backlog", number(one.backlog), one.backlog && tone !== "ok" ? tone : ""],
     ["Oldest", one.backlog ? duration(one.oldest_seconds) : "–"],
     ["Dead", number(one.dead), one.dead ? "warning" : ""],
+    one.suspects && ["Suspects", number(one.suspects), "warning"],
   ]));
 }
 

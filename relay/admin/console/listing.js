@@ -8,7 +8,7 @@ import { relayNow } from "./timeline.js";
 
 const [FIRST_ROWS, MOST_ROWS] = [10, 1000];
 /** A list that took a second to load waits this many before it loads by itself again. */
-const REST = 8;
+export const REST = 8;
 
 /** A row that opens the event's trace. */
 export function traceRow(section, item, time, ...cells) {

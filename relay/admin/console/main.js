@@ -5,17 +5,19 @@ import { enter, leave } from "./address.js";
 import { ApiError, get, session } from "./api.js";
 import { drawBalance } from "./balance.js";
 import { drawCharts } from "./charts.js";
+import { busy, confirmFirst } from "./confirm.js";
 import { followDeadLetters } from "./dead.js";
-import { $, el, onSubmit, pill, prose, show } from "./dom.js";
+import { $, onSubmit, show } from "./dom.js";
 import { followEvents } from "./events.js";
 import { drawFlow, inInbox } from "./flow.js";
 import { clock, count, size } from "./format.js";
 import { drawGitlab } from "./gitlab.js";
+import { problemItem } from "./problems.js";
 import { offerDestinations } from "./replay.js";
 import { drawRoutes } from "./routes.js";
 import { drawSeals } from "./seals.js";
 import { extend, setClock } from "./timeline.js";
-import "./trace.js";
+import { followTrace } from "./trace.js";
 
 const POLL_MS = 2000;
 const PATIENCE_MS = 8000;
@@ -37,7 +39,7 @@ function setSignedIn(signedIn, complaint = "") {
   show($("operator"), session.name);
   if (signedIn) return;
   document.title = "Sign in · Audit relay";
-  $("token").focus();
+  if (!$("sign-in").contains(document.activeElement)) $("token").focus();
 }
 
 /** Controls with the class `writes` are there only once the relay has said that it would obey them. */
@@ -49,20 +51,27 @@ function setAccess(access) {
 
 function giveVerdict(tone, headline, summary, problems) {
   document.title = `${headline} · Audit relay`;
-  $("headline").className = tone;
+  $("headline").className = $("to-verdict").className = tone;
   show($("headline"), headline);
   show($("summary"), summary);
-  show($("problems"), problems.map(({ level, text, advice }) =>
-    el("li", {}, pill(level, level), el("p", {}, text), advice && el("p", { class: "muted" }, prose(advice)))));
+  show($("problems"), problems.map(problemItem));
+}
+
+/** One event can wait for several destinations, so their backlogs cannot be added up. */
+function waiting(destinations) {
+  const backlogs = destinations.map((one) => one.backlog).filter(Boolean);
+  const most = Math.max(0, ...backlogs);
+  const words = `${count(most, "event")} waiting`;
+  if (backlogs.length < 2) return words;
+  return `${Math.min(...backlogs) < most ? "up to " : ""}${words} for each of ${backlogs.length} destinations`;
 }
 
 function draw(status) {
   const destinations = Object.values(status.destinations);
   const healthy = destinations.filter((one) => one.state === "healthy").length;
-  const waiting = destinations.reduce((sum, one) => sum + one.backlog, 0);
   const summary = [
     `${healthy} of ${count(destinations.length, "destination")} healthy`,
-    `${count(waiting, "event")} waiting`,
+    waiting(destinations),
     inInbox(status.inbox) && `${count(inInbox(status.inbox), "request")} in the inbox`,
     `as of ${clock(Date.parse(status.at))} UTC`,
   ].filter(Boolean).join(" · ");
@@ -76,6 +85,7 @@ function draw(status) {
   offerDestinations(status);
   enter();
   followEvents(status);
+  followTrace(status);
   followDeadLetters(status);
   followActions(status);
 }
@@ -108,9 +118,11 @@ function drawOutage(error) {
 async function look() {
   clearTimeout(timer);
   if (!session.token) return;
+  let admitted = !main.hidden;
   try {
     const signal = AbortSignal.timeout(PATIENCE_MS);
     setAccess((await get("access", {}, signal)).access);
+    admitted = true;
     const status = await get("status", {}, signal);
     setClock(status);
     await extend(signal);
@@ -120,9 +132,9 @@ async function look() {
     draw(status);
   } catch (error) {
     if (error.status === 401) return refuse();
-    setSignedIn(true);
+    setSignedIn(admitted, admitted ? "" : `The token cannot be checked yet, so this page keeps trying. ${error.message}`);
     main.classList.add(heardAt ? "stale" : "blank");
-    drawOutage(error);
+    if (admitted) drawOutage(error);
   }
   timer = setTimeout(poll, document.hidden ? POLL_MS * 8 : POLL_MS);
 }
@@ -158,9 +170,11 @@ onSubmit("sign-in", () => {
   // A header holds bytes, one to a character.
   session.begin(String.fromCharCode(...new TextEncoder().encode($("token").value.trim())), $("name").value.trim().toWellFormed());
   $("token").value = "";
+  $("token").focus();
   poll();
 });
 $("sign-out").addEventListener("click", () => {
+  if (busy()) return confirmFirst(); // It shows the job that signing out would stop.
   session.end();
   location.reload();
 });

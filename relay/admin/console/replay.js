@@ -80,9 +80,9 @@ function forget() {
   show($("replay-result"));
 }
 
-onAction("replay", () => {
-  [$("replay-query").value, $("replay-since").value, $("replay-until").value] = [$("query").value, $("since").value, ""];
-  $("replay-which").value = "";
+onAction("replay", ({ to, since = $("since").value, until = "", which = "" }) => {
+  const fields = { to: to ?? $("replay-to").value, query: to ? "" : $("query").value, since, until, which };
+  for (const [name, value] of Object.entries(fields)) $(`replay-${name}`).value = value;
   $("replay").showModal();
 });
 onSubmit("replay-form", async () => {

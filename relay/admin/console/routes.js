@@ -9,7 +9,7 @@ export function drawRoutes({ routes, routes_since: since, routes_uncounted: unco
   const row = ({ name, to, matched, configured }) =>
     el("tr", { "data-key": name },
       cell("lead text", name, !configured && [" ", pill("removed")]),
-      cell("text", to.join(", ") || "–"),
+      cell("text", to.length ? to.map((one, n) => [el("span", { class: "name" }, one, n < to.length - 1 && ","), " "]) : "–"),
       cell("", el("span", { class: "gauge" }, el("span", { class: matched ? undefined : "muted" }, number(matched)),
         el("svg", { class: "meter", "aria-hidden": "true" }, el("rect", { width: `${(100 * matched) / most}%` })))));
   const unrouted = Object.values(sources).reduce((sum, source) => sum + source.unrouted, 0);

@@ -12,13 +12,14 @@ export async function extend(signal) {
   while (points.length && points[0].at_ms < points.at(-1).at_ms - KEPT_MS) points.shift();
 }
 
-/** Events a second at point `n`, over at least `overMs` where the points reach that far. */
+/** Events a second at point `n`, over at least `overMs` where the total is known that far back without a gap. */
 export function rateAt(n, total, overMs) {
-  if (n < 1) return undefined;
-  let earlier = n - 1;
-  while (earlier > 0 && points[n].at_ms - points[earlier].at_ms < overMs) earlier -= 1;
+  const joined = (m) => m > 0 && !points[m].after_gap && total(points[m]) >= 0 && total(points[m - 1]) >= 0;
+  let earlier = n;
+  while (joined(earlier) && points[n].at_ms - points[earlier].at_ms < overMs) earlier -= 1;
+  if (earlier === n) return undefined;
   const [from, to] = [points[earlier], points[n]];
-  return (Math.max((total(to) ?? 0) - (total(from) ?? 0), 0) * 1000) / (to.at_ms - from.at_ms);
+  return (Math.max(total(to) - total(from), 0) * 1000) / (to.at_ms - from.at_ms);
 }
 
 export const currentRate = (kind, name) => rateAt(points.length - 1, (point) => point[kind][name], CURRENT_MS);

@@ -5,29 +5,49 @@ import { get, post } from "./api.js";
 import { reloadDeadLetters } from "./dead.js";
 import { $, el, facts, note, onAction, onSubmit, pill, show } from "./dom.js";
 import { clock, duration, indented, instant } from "./format.js";
+import { REST } from "./listing.js";
 import { toneOf } from "./states.js";
 import { relayNow } from "./timeline.js";
 
-const AGAIN_MS = [1000, 2000, 4000, 8000, 16000];
+const LONGEST_REST_MS = 20_000;
+const REF = /^[0-9a-f]{16}$/;
 
 let current = null;
 let found = null;
+let [version, restUntil] = ["", 0];
 /** The open previews, by ref and destination: the API's reply, an Error, or null while it loads. */
 const previews = new Map();
 
-/** While the event waits somewhere it is traced again, but only a few times: each is a pass over the history. */
-async function trace(round = 0) {
+/** A trace is a pass over the history, so it runs again only while it is not all delivered and something has moved. */
+export function followTrace({ destinations, sources }) {
+  if (!$("trace").open || !found || performance.now() < restUntil) return;
+  const states = found.events.flatMap((one) => Object.values(one.destinations).map(({ state }) => state));
+  if (found.events.length && states.every((state) => state === "delivered")) return;
+  const counts = Object.values(destinations).map((one) => [one.state, one.delivered, one.dead, one.backlog, one.suspects]);
+  const before = version;
+  version = `${counts} ${Object.values(sources).map((source) => source.received)}`;
+  if (version !== before || (found.error && found.error.status !== 400)) trace();
+}
+
+/** An id may look like a ref, so what is typed can be either. */
+async function lookUp({ ref, trace: id }, signal) {
+  const ask = (parameters) => get("trace", { ...parameters, as_text: true }, signal);
+  const byRef = (ref || REF.test(id)) && (await ask({ ref: ref || id }));
+  return ref || byRef.events?.length ? byRef : ask({ id });
+}
+
+async function trace() {
   current?.abort();
   const { signal } = (current = new AbortController());
-  const { ref, trace: id } = place();
-  const reply = await get("trace", ref ? { ref } : { id }, signal).catch((error) => ({ events: [], notes: [], error }));
+  const began = performance.now();
+  restUntil = Infinity;
+  const reply = await lookUp(place(), signal).catch((error) => ({ events: [], notes: [], error }));
   if (signal.aborted) return;
-  found = { ...reply, by: ref ? "ref" : "id" };
+  restUntil = performance.now() + Math.min((performance.now() - began) * REST, LONGEST_REST_MS);
+  found = { ...reply, by: place().ref ? "ref" : "id or ref" };
   show($("trace-time"), !found.error && `as of ${clock(relayNow())} UTC`);
   draw();
   for (const key of previews.keys()) loadPreview(key);
-  const waits = found.events.some((one) => Object.values(one.destinations).some(({ state }) => state === "waiting"));
-  if (waits && round < AGAIN_MS.length) setTimeout(() => signal.aborted || trace(round + 1), AGAIN_MS[round]);
 }
 
 /** A preview's notes depend on the event's state, so each trace drops those on their way, and loads them anew. */
@@ -60,7 +80,7 @@ function traced(item) {
     ]),
     fates.length ? el("ul", { class: "panel fates" }, fates) : null,
     el("h4", {}, "As received, before any redaction"),
-    el("pre", { "aria-live": "off" }, JSON.stringify(item.event, null, 2)),
+    el("pre", { "aria-live": "off" }, indented(item.event)),
   );
 }
 

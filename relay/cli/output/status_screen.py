@@ -11,7 +11,7 @@ from relay.events.times import parse_ms
 from relay.logs import inert
 from relay.status.balance import TERMS
 from relay.status.gitlab_health import GitlabStatus
-from relay.status.read import SealStatus, Status
+from relay.status.read import DestinationStatus, SealStatus, Status
 from relay.status.wording import action_line, count, duration, size
 
 _COLORS = {
@@ -68,9 +68,16 @@ def _fact(title: str, text: str) -> Text:
     return Text.assemble(_text(f"{title:<9}", "bold"), _text(text))
 
 
-def _seal(seal: SealStatus, when: str) -> str:
-    last = f"digest {seal.number}, {when}, head {seal.head}" if seal.head else "no digest yet"
-    return last + (f"; {count(seal.waiting, 'object')} for the next" if seal.waiting else "")
+def _seal(archive: DestinationStatus, seal: SealStatus, when: str) -> str:
+    parts = [f"digest {seal.number}, {when}, head {seal.head}" if seal.head else "no digest yet"]
+    if seal.waiting:
+        parts.append(f"{count(seal.waiting, 'object')} for the next")
+    if seal.counted_from:
+        sealed = f"{count(seal.events)} in {count(seal.objects, 'object')}"
+        parts.append(f"{sealed} sealed from digest {seal.counted_from} on")
+    if archive.state != "healthy":
+        parts.append(f"{archive.state}, with {count(archive.backlog)} not in the archive yet")
+    return "; ".join(parts)
 
 
 def _gitlab(health: GitlabStatus, when: str) -> str:
@@ -152,7 +159,7 @@ def _parts(status: Status) -> Iterator[RenderableType]:
             yield _fact("GitLab", f"{name}: {_gitlab(source.gitlab, ago(source.gitlab.checked_at))}")
     for name, destination in status.destinations.items():
         if destination.seal:
-            yield _fact("Seal", f"{name}: {_seal(destination.seal, ago(destination.seal.at))}")
+            yield _fact("Seal", f"{name}: {_seal(destination, destination.seal, ago(destination.seal.at))}")
     done = [action_line(action) for action in reversed(status.actions[:_ACTIONS])]
     if len(status.actions) > _ACTIONS:
         done.insert(0, "`relay actions` lists the earlier ones")
