@@ -52,7 +52,13 @@ async def take(session: ServerSession, path: Path, recording: Recording, *, repl
         contextlib.closing(BackupWriter(path, replace=replace, before_writing=disk.check)) as writer,
         contextlib.closing(await Snapshot.take(session)) as snapshot,
     ):
-        head = BackupHeader(secrets.token_hex(8), snapshot.taken_ms, config.redis.prefix, __version__)
+        head = BackupHeader(
+            secrets.token_hex(8),
+            snapshot.taken_ms,
+            config.redis.prefix,
+            __version__,
+            stopped=not session.running,
+        )
         writer.add(head)
         source = _Source(snapshot, session.store.keys)
         async with recording(contents):

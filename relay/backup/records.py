@@ -26,6 +26,8 @@ class BackupHeader(msgspec.Struct):
     taken_ms: _Time
     prefix: str
     release: str
+    stopped: bool = False
+    """No relay was running on the data."""
 
 
 class _Pack(msgspec.Struct, array_like=True, gc=False):

@@ -23,12 +23,15 @@ from relay.store.core.counters import Counters, read_counters
 from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.gitlab import checks
+from relay.store.ledger import data_loss
 from relay.store.queues import scan
 from relay.store.queues.maintenance import refresh_budget
 
 _MOST_HISTORY_MOVED = 0.25
 """Of the memory. The server's own history is moved behind the backup's, in one step that blocks it."""
 _TIMES_THE_VALUES = 3
+_MOVE_MS = 3_600_000
+"""No backup can show that its stopped relay stayed stopped. For this long, that is taken for granted."""
 
 
 class AlreadyRestoredError(BackupError):
@@ -79,7 +82,8 @@ async def make_plan(session: ServerSession, backup: Backup) -> RestorePlan:
             plan.adds.add(record)
     else:
         until_ms = born if born > taken_ms else max(now_ms(), taken_ms)
-        plan = RestorePlan(backup, False, (taken_ms, until_ms), backup.contents)
+        is_move = backup.head.stopped and until_ms - taken_ms < _MOVE_MS and not await data_loss.gaps(store)
+        plan = RestorePlan(backup, False, None if is_move else (taken_ms, until_ms), backup.contents)
         for source, read_ms in backup.contents.read_ms.items():
             if (own := (await checks.read(store, source)).reach) and own.first_ms > read_ms:
                 plan.unpolled[source] = read_ms

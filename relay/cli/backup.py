@@ -182,3 +182,8 @@ def _effects(plan: RestorePlan, config: Config) -> Iterator[str]:
         )
     else:
         yield f"The backup has nothing from after {rfc3339(plan.backup.head.taken_ms)}."
+        if not plan.related:
+            yield (
+                "The old relay was stopped then, so this counts as a move, and status reports no loss. "
+                "If it has run since, what it accepted and did not deliver is not restored."
+            )

@@ -8,6 +8,7 @@ from relay.operations.throttle import Progress
 from relay.status.read import DestinationStatus, read_status
 from relay.store import Store
 from relay.store.core import processes
+from relay.store.ledger import missed_periods
 from relay.store.queues import outbox, renames
 
 
@@ -43,12 +44,12 @@ async def discard_backlog(store: Store, name: str, progress: Progress | None = N
 async def move_backlog(store: Store, old: str, new: str) -> tuple[int, int]:
     """Returns how many events and dead letters it has moved, and how many it leaves to the workers."""
     require_known(new, store.config.destinations)
-    destinations = (await read_status(store)).destinations
-    require_known(old, destinations)
-    if destinations[old].state != "removed":
+    status, targets = await read_status(store), (await renames.under_way(store)).values()
+    require_known(old, {*status.destinations, *status.balance.destinations, *targets})
+    if old in status.destinations and status.destinations[old].state != "removed":
         raise ConflictError(f"{old} is still configured, or a worker still runs it")
     await renames.begin(store, old, new)
-    await renames.end(store, new)  # It may have been renamed the other way before.
+    await missed_periods.rename(store, old, new)
     moved = 0
     while some := await renames.move_some(store, old, new):
         moved += some

@@ -3,17 +3,22 @@
 import asyncio
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from relay.events.times import rfc3339
+from relay.logs import log
 from relay.routing import route_drift
+from relay.routing.rules import Rules
+from relay.search.filters import Filter
 from relay.status.balance import in_spools
 from relay.store import Stat, Store, StoreError
 from relay.store.core import keys, processes
 from relay.store.core.counters import Counters, read_shards
 from relay.store.core.processes import ProcessReport
-from relay.store.ledger import equations, missed_periods, recount
-from relay.store.queues import renames
+from relay.store.ledger import equations, future_times, missed_periods, recount
+from relay.store.ledger.missed_periods import MissedPeriod
+from relay.store.queues import history, maintenance, renames
 from relay.tasks import wait_or_timeout
 
 _EVERY_SECONDS = 2.0
@@ -43,6 +48,8 @@ class Reconciler:
         self._lacking: dict[str, int] = {}
         self._differences: dict[str, tuple[_Sample, int]] = {}
         self._lasting: set[str] = set()
+        self._routes_changed_ms = 0
+        self._examined: dict[str, object] = {}
 
     @property
     def routes_differ(self) -> bool:
@@ -62,6 +69,7 @@ class Reconciler:
     async def _once(self) -> bool:
         """Return whether a backlog is being moved."""
         store = self._store
+        moves = await renames.under_way(store)  # First, so that no older sample ends one.
         reports, shards = await processes.reports(store), await read_shards(store)
         sample = _Sample(reports, Counters.sum(shards), sum(map(equations.foreign_steps, shards)))
         await self._check_spools(sample, shards[0])
@@ -76,7 +84,10 @@ class Reconciler:
                     for _ in range(1 if disturbed else _STRETCHES):
                         if await recount.count_on(store, shard, mismatch.lane):
                             break
-        return await self._move_backlogs(sample)
+        await future_times.bring_back(store, shards)
+        busy = await self._move_backlogs(moves, sample)
+        await self._close_empty_misses(sample)
+        return busy
 
     async def _check_spools(self, now: _Sample, first_shard: Counters) -> None:
         """Compare what the spools owe with what they report. The reports lag, so both bounds are careful."""
@@ -135,18 +146,60 @@ class Reconciler:
                 missed_periods.note(move, miss)
                 await move.commit()
 
-    async def _move_backlogs(self, now: _Sample) -> bool:
+    async def _close_empty_misses(self, now: _Sample) -> None:
+        """Once the workers agree, the history says whether their difference has cost any event."""
+        store, routing = self._store, route_drift.in_use()
+        latest_ms = max((r.routing.since_ms for r in now.reports if r.alive and r.routing), default=0)
+        if self._differences:
+            self._routes_changed_ms = latest_ms
+        # They also agree while the only worker with the newest routes restarts.
+        if not routing or latest_ms < self._routes_changed_ms:
+            return
+        for miss in missed_periods.noted(now.state):
+            name, former = miss.destination, renames.former_names(now.state, miss.destination)
+            facts = miss, routing.digests.get(name), former
+            if miss.source or name in self._differences or name not in routing.digests:
+                continue
+            if self._examined.get(name) != facts:
+                if await _may_lack_events(store, miss, former):
+                    log.warning("events_missed", destination=name, advice="`relay status` shows the replay")
+                else:
+                    await missed_periods.forget(store, miss)
+                self._examined[name] = facts
+
+    async def _move_backlogs(self, moves: Mapping[str, str], now: _Sample) -> bool:
         store, moved = self._store, 0
-        for old, new in (await renames.under_way(store)).items():
+        for old, new in moves.items():
             held = old in now.state.holding() or in_spools(now.reports, keys.outbox(old))
             if _is_run(now.reports, old) or not (held or equations.owed_by_spools(now.state, old) > 0):
                 await renames.end(store, old)
                 continue
             deadline = time.monotonic() + _MOVING_SECONDS
-            while time.monotonic() < deadline and (some := await renames.move_some(store, old, new)):
+            while (
+                time.monotonic() < deadline
+                and new in store.config.destinations
+                and (some := await renames.move_some(store, old, new))
+            ):
                 moved += some
         return moved > 0
 
 
 def _is_run(reports: Sequence[ProcessReport], destination: str) -> bool:
     return any(report.alive and destination in report.destinations for report in reports)
+
+
+async def _may_lack_events(store: Store, miss: MissedPeriod, former_names: Mapping[str, int]) -> bool:
+    """False only if the history is whole, and all in it that today's routes lead there was routed there."""
+    name = miss.destination
+    rules = Rules([route for route in store.config.routes if name in route.to])
+    scan = history.Scan(store, Filter(since=rfc3339(miss.from_ms)))
+    async for _, found in scan.forwards():
+        others = [
+            event
+            for event, verdict in found
+            if not any(to == name or event.received_ms <= former_names.get(to, 0) for to in verdict.to)
+        ]
+        if any(verdict.to for verdict in rules.judge(others)):
+            return True
+    is_whole = store.config.queue.history and await maintenance.history_whole_since_ms(store) <= miss.from_ms
+    return bool(scan.unreadable or not is_whole)

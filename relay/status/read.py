@@ -53,7 +53,7 @@ async def read_status(store: Store) -> Status:
     for name, seconds in _seconds_until_full(store, state, reports, destinations).items():
         destinations[name].full_in_seconds = round(seconds)
     for old, new in (await renames.under_way(store)).items():
-        if old in destinations:
+        if old in destinations and new in store.config.destinations:
             destinations[old].moving_to = new
     archives = [name for name, one in destinations.items() if one.type in ("archive", "s3")]
     for name, seal in (await seals.states(store, archives)).items():

@@ -17,6 +17,7 @@ OTHER_WORDS = {
     *("full", "gone", "more", "done"),  # What a transaction returns.
     *("hash", "none", "string", "sum", "min", "max"),  # Types and merge rules.
     *("born", "confirmed", "empty", "older", "latest", "of", "pruned"),  # Fields of `stamps` and `gaps`.
+    "accepted",  # One more field of `stamps`.
     *("number", "head", "restored"),  # Fields of a seal.
     "recount_",
 }

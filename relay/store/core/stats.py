@@ -46,6 +46,7 @@ class Stat(StrEnum):
     REDRIVEN = "redriven", sum, _RESTORED
     COPIES = "copies", sum, _RESTORED
     MOVED = "moved", sum, _RESTORED
+    RENAMED_MS = "renamed_ms", max, _RESTORED  # By `new:old`.
     CARRIED = "carried", sum, _RESTORED
     DELIVERED = "delivered", sum, _RESTORED
     CAVEAT = "caveat", sum, _RESTORED

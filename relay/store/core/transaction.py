@@ -108,19 +108,18 @@ class Transaction:
         `admit` is for events that are new to Redis: a full server refuses them, and replicas must
         confirm them. Any other step runs even on a full server, and a failover at worst undoes it whole.
         """
-        stamps, stamp = self._stamps if admit and self._plan["add"] else None, 0
+        stamps = self._stamps if admit and self._plan["add"] else None
         if stamps:
-            stamp = stamps.next_stamp()
             places = {name: self._key(name) for name in (keys.STAMPS, keys.GAPS)}
-            self._plan["witness"] = stamps.statement(self._shard, stamp) | places
+            self._plan["witness"] = stamps.statement(self._shard, stamp=1) | places
         plan = msgspec.json.encode(self._plan | {"ceiling": self._budget.ceiling, "room": self._budget.room})
         names = [self._names.of(self._shard, name) for name in self._keys]
         script = _ADMIT if admit else _DRAIN
-        status, *lanes = await self._link.run(script, names, [plan, *self._blobs], replicated=admit)
+        status, *details = await self._link.run(script, names, [plan, *self._blobs], replicated=admit)
         if status == b"full":
-            raise FullError([lane.decode() for lane in lanes])
+            raise FullError([lane.decode() for lane in details])
         if stamps and status != b"gone":
-            stamps.confirm(self._shard, stamp)
+            stamps.confirm(self._shard, details[0])
         self.more_to_trim = status == b"more"
         return bool(status != b"gone")
 

@@ -6,6 +6,8 @@ promised raises no alarm. The script of the next write compares the two, and not
 
 A process that writes no events compares two other things: when the shard was `born`, and the highest
 confirmed stamp of anyone.
+
+All these times are by Redis's clock. The periods that were written off stay in `stamps`, as `accepted`.
 """
 
 import asyncio
@@ -57,20 +59,23 @@ class WriteStamps:
             found = msgspec.json.decode(path.read_bytes(), type=_Saved)
             if found.server == self._saved.server:
                 self._saved = found
-        self._stamp = max((known.confirmed for known in self._saved.shards.values()), default=0)
+        self._stamp = 0
         self._changed, self._writing = asyncio.Event(), threading.Lock()
 
     def of(self, shard: int) -> ShardStamps:
         return self._saved.shards.setdefault(shard, ShardStamps())
 
     def next_stamp(self) -> int:
-        self._stamp = max(self._stamp + 1, now_ms())
+        """For callers of release 0.2.0."""
+        self._stamp = max(
+            [now_ms(), self._stamp + 1, *(s.confirmed + 1 for s in self._saved.shards.values())]
+        )
         return self._stamp
 
     def statement(self, shard: int, stamp: int = 0) -> dict[str, int | str]:
-        """For `write_stamps.lua`."""
+        """For `write_stamps.lua`. Any `stamp` marks a write, to which the script gives the real one."""
         known = msgspec.structs.asdict(self.of(shard))
-        return {**known, "id": self._saved.id, "stamp": stamp, "now": now_ms()}
+        return {**known, "id": self._saved.id, "stamp": stamp}
 
     def confirm(self, shard: int, stamp: int) -> None:
         known = self.of(shard)

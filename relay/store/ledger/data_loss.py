@@ -25,6 +25,14 @@ return {born, confirmed, redis.call('HVALS', KEYS[2])}
     "allow-oom",
 )
 
+_ACCEPT = Script(
+    """
+redis.call('HSET', KEYS[1], 'accepted', (redis.call('HGET', KEYS[1], 'accepted') or '') .. ARGV[1])
+for n = 2, #ARGV do redis.call('HDEL', KEYS[2], ARGV[n]) end
+""",
+    "allow-oom",
+)
+
 
 class LostPeriod(NamedTuple):
     """Redis lacks what it was told after `from_ms`, which was noticed at `until_ms`."""
@@ -41,7 +49,7 @@ async def keep_checking(store: Store, witness: WriteStamps, stop: asyncio.Event)
     noted: dict[int, int] = {}
 
     async def check(shard: int) -> None:
-        names = [store.keys.of(shard, name) for name in (keys.STAMPS, keys.GAPS)]
+        names = _keys(store, shard)
         statement, is_new = msgspec.json.encode(witness.statement(shard)), not witness.of(shard).born
         with contextlib.suppress(StoreError):
             born, confirmed, spans = await store.link.run(_CHECK, names, [statement], replicated=is_new)
@@ -67,8 +75,15 @@ async def gaps(store: Store) -> list[LostPeriod]:
 
 
 async def forget(store: Store, written_off: Iterable[LostPeriod]) -> None:
-    for gap in written_off:
-        await store.link.write("HDEL", store.keys.of(gap.shard, keys.GAPS), gap.name)
+    found = list(written_off)
+    periods = "".join(f"{gap.from_ms} {gap.until_ms}," for gap in merged(found))
+    for shard in store.shards:
+        own = [gap.name for gap in found if gap.shard == shard]
+        await store.link.run(_ACCEPT, _keys(store, shard), [periods, *own])
+
+
+def _keys(store: Store, shard: int) -> list[str]:
+    return [store.keys.of(shard, name) for name in (keys.STAMPS, keys.GAPS)]
 
 
 def merged(found: Iterable[LostPeriod]) -> list[LostPeriod]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from relay.store.core.client import Argument, Script
-from relay.store.core.counters import Counters
+from relay.store.core.counters import Counters, read_counters
 from relay.store.core.stats import Stat
 from relay.store.core.store import Store
 from relay.store.core.transaction import Transaction
@@ -67,3 +67,13 @@ async def forget(store: Store, miss: MissedPeriod) -> None:
     arguments: list[Argument] = [miss.name, miss.from_ms, miss.until_ms, int(not miss.source)]
     for shard in store.shards:
         await store.link.run(_FORGET, [store.keys.state(shard)], arguments)
+
+
+async def rename(store: Store, old: str, new: str) -> None:
+    """What a destination has missed, it still lacks under its new name."""
+    for miss in noted(await read_counters(store)):
+        if miss.destination == old:
+            move = store.move(0)
+            note(move, miss._replace(destination=new))
+            await move.commit()
+            await forget(store, miss)

@@ -2,7 +2,9 @@
 
 import contextlib
 
+from relay.events.times import now_ms
 from relay.store.core import keys, packs, processes
+from relay.store.core.counters import Counters, read_counters
 from relay.store.core.packs import Entry
 from relay.store.core.receipts import ReceiptStatus
 from relay.store.core.stats import Stat
@@ -18,8 +20,23 @@ def receipts_name(destination: str) -> str:
 
 
 async def begin(store: Store, old: str, new: str) -> None:
-    """Spools go on draining to the old name, so the workers carry on with it until `end`."""
-    await processes.write(store, keys.RENAMED, "HSET", old, new)
+    """Spools go on draining to the old name, so the workers carry on with it until `end`.
+
+    What is still on its way to `old` goes straight to `new`.
+    """
+    move = store.move(0)
+    for name, at_ms in (former_names(await read_counters(store, 0), old) | {old: now_ms()}).items():
+        move.latest(Stat.RENAMED_MS.of(f"{new}:{name}"), at_ms)
+    await move.commit()
+    await end(store, new)  # It may have been renamed the other way before.
+    for name in [old, *(name for name, to in (await under_way(store)).items() if to == old)]:
+        await processes.write(store, keys.RENAMED, "HSET", name, new)
+
+
+def former_names(state: Counters, name: str) -> dict[str, int]:
+    """Each with the time at which its backlog began to move."""
+    pairs = (pair.split(":") for pair in state.names(Stat.RENAMED_MS))
+    return {old: state.get(Stat.RENAMED_MS, f"{new}:{old}") for new, old in pairs if new == name}
 
 
 async def end(store: Store, old: str) -> None:

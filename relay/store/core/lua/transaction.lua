@@ -49,7 +49,8 @@ local full = lanes_without_room(state, plan.limits, plan.room)
 if #full > 0 then return {'full', unpack(full)} end
 
 notice_foreign_steps(state)
-if plan.witness then check_stamps(KEYS[plan.witness.stamps], KEYS[plan.witness.gaps], plan.witness) end
+local stamp = plan.witness
+  and select(3, check_stamps(KEYS[plan.witness.stamps], KEYS[plan.witness.gaps], plan.witness))
 
 for _, entry in ipairs(plan.add) do
   redis.call('XADD', KEYS[entry.key], '*', 'n', entry.count, 't', entry.oldest, 'b', entry.size,
@@ -96,4 +97,4 @@ for field, by in pairs(counts) do
 end
 for field, value in pairs(plan.latest) do merge(state, field, value, 'max') end
 for field, value in pairs(plan.earliest) do merge(state, field, value, 'min') end
-return {trimmed == TRIM_AT_ONCE and 'more' or 'done'}
+return {trimmed == TRIM_AT_ONCE and 'more' or 'done', stamp}
