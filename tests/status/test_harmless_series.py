@@ -11,7 +11,7 @@ from tests.harness.relay import to_http
 from tests.harness.waiting import until
 from tests.status.reading import wait_until_well
 
-SEEDS = [int(seed) for seed in os.environ.get("RELAY_TEST_SEEDS", "1").split(",")]
+SEEDS = [int(seed) for seed in os.environ.get("RELAY_TEST_SEEDS", "6").split(",")]
 EVERYWHERE = ["restart", "reload", "rename", "rename", "move", "change_routes", "outage", "outage"]
 OPERATIONS = {
     "embedded": [*EVERYWHERE, "back_up_and_restore", "move_by_backup"],

@@ -10,6 +10,7 @@ from tests.faults import clocks
 from tests.harness.commands import run, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
+from tests.harness.releases import release_environment
 from tests.harness.waiting import until
 from tests.status.reading import (
     NAMES,
@@ -184,3 +185,24 @@ def test_a_rename_does_not_hide_what_the_old_name_has_missed(stage, redis_server
     redis_server.client.hset(STATE, mapping={"missed_from_ms:old::": 1, "missed_until_ms:old::": now_ms()})
     run(stage, "move-backlog", "old", "siem")
     assert "siem may have missed events" in problems(stage)
+
+
+def test_the_last_release_shares_a_redis_and_its_backup_restores(make_relay, shared, receiver, tmp_path):
+    (tmp_path / "release").mkdir()
+    released = release_environment("1af586a", tmp_path / "release")
+    old, new = make_relay(env=released, **shared), make_relay(**shared)
+    for relay in (old, new, old, new):
+        relay.send(event())
+    wait_for_books(new, delivered=4)
+    wait_until_well(new)
+    assert old.stop() == new.stop() == 0
+
+    receiver.stop()
+    old = make_relay(env=released, destinations=shared["destinations"])
+    old.send(event())
+    old.stop()
+    assert old.command("backup", tmp_path / "saved").returncode == 0
+    new = make_relay(start=False, destinations=shared["destinations"])
+    assert "cannot cover" in run(new, "restore", tmp_path / "saved", "--yes").stdout
+    receiver.start()
+    wait_for_books(new.start(), delivered=1)
