@@ -11,6 +11,7 @@ from tests.harness.commands import run, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
 from tests.harness.releases import release_environment
+from tests.harness.tools import require
 from tests.harness.waiting import until
 from tests.status.reading import (
     NAMES,
@@ -139,8 +140,8 @@ def test_an_ingress_that_was_away_reports_no_loss_that_is_written_off_but_the_ne
     wait_for_problem(leaving.start(), f"Redis came back {loss}")
 
 
-@pytest.mark.skipif(not clocks.LIBRARY, reason="needs libfaketime")
 def test_a_clock_that_was_ahead_leaves_no_time_in_the_future(make_relay, shared, redis_server, tmp_path):
+    require(clocks.LIBRARY, "libfaketime")
     client, stamps, clock = redis_server.client, NAMES.of(0, "stamps"), clocks.Clock(tmp_path)
     clock.step(MONTH_SECONDS)
     began_ms, relay = now_ms(), make_relay(**shared)
