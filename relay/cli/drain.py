@@ -64,6 +64,7 @@ async def _drain(config: Config, seconds: float) -> None:
             raise Failure(f"some of the spool in {config.data_dir} cannot be read; check its permissions")
         try:
             await processes.forget(store, {spool.name, *spool.predecessors})
+            spool.drop_predecessors(set(spool.predecessors))
         except StoreError as error:
             say(f"Status may warn of this spool until you run this again ({error})", err=True)
         if busy := spool.folders_in_use():

@@ -104,7 +104,7 @@ class Heartbeat:
         server_ms = await processes.server_ms(self.store)
         await processes.publish(self.store, replace(report, seen_ms=now_ms(), server_ms=server_ms))
         await processes.forget(self.store, gone)
-        self.spool.predecessors -= gone
+        self.spool.drop_predecessors(gone)
         has_lost = any(notice.code == "spool_lost" for notice in report.notices)
         if has_lost and losses.harm_accepted(await read_counters(self.store)):
             notices.withdraw("spool_lost")

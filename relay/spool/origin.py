@@ -5,14 +5,13 @@ A name belongs to one folder, by its inode, so a copy never reports under the or
 
 import contextlib
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
 
 from relay.files import overwrite
 from relay.spool.folder_lock import FolderLock
-
-_MOST_NAMES = 16
 
 
 class _Origin(msgspec.Struct):
@@ -32,20 +31,18 @@ def has_name(folder: Path) -> bool:
         return False
 
 
-def rename(claim: FolderLock, name: str) -> list[str]:
-    """Give the folder a name, or "" for none. Return all that it has had, since Redis may list any of them.
+def names(claim: FolderLock) -> set[str]:
+    """Those that the folder answers for. A copy has none for as long as the original is in its place."""
+    found = _read(claim.folder)
+    is_copy = found.inode not in (None, _inode(claim.folder)) and found.inode == _inode(found.path)
+    return set() if is_copy else {*found.names, claim.read_name()} - {""}
 
-    A copy has had none for as long as the original is in its place.
-    """
-    found, inode = _read(claim.folder), _inode(claim.folder)
-    is_copy = found.inode not in (None, inode) and found.inode == _inode(found.path)
-    earlier = [] if is_copy else [*found.names, claim.read_name()]
-    names = [one for one in dict.fromkeys([*earlier, name]) if one][-_MOST_NAMES:]
-    data = msgspec.json.encode(_Origin(os.fsencode(claim.folder), inode, names))
+
+def write(folder: Path, earlier: Iterable[str]) -> None:
+    """`earlier` are the names of ended processes that Redis may still list."""
+    data = msgspec.json.encode(_Origin(os.fsencode(folder), _inode(folder), sorted(earlier)))
     with contextlib.suppress(OSError):  # The disk may be full.
-        overwrite(claim.folder / "origin", data)
-    claim.write_name(name)
-    return names
+        overwrite(folder / "origin", data)
 
 
 def _read(folder: Path) -> _Origin:

@@ -47,8 +47,9 @@ class Spool:
         self._claim = FolderLock.first_free(self._root)
         self.name = self._choose_name()
         """This process's name, which the next one in this folder inherits, unless another adopts it first."""
-        self.predecessors = set(origin.rename(self._claim, self.name)) - {self.name}
+        self.predecessors = origin.names(self._claim) - {self.name}
         """Names of ended processes whose segments are now this spool's. None of them is used again."""
+        self._sign()
         self.damaged = 0
         """Files in `damaged/`."""
         self.counted = False
@@ -160,6 +161,12 @@ class Spool:
         self._reporter.repairs(self._lanes, self._reclaimed)
         return not failed
 
+    def drop_predecessors(self, names: set[str]) -> None:
+        """Call it once Redis has forgotten them. If this folder is a copy, their processes may run on."""
+        if names:
+            self.predecessors -= names
+            origin.write(self.folder, self.predecessors)
+
     def folders_in_use(self) -> list[Path]:
         """The other folders that a live process holds."""
         claims = {folder: FolderLock.on(folder) for folder in self._siblings()}
@@ -223,7 +230,7 @@ class Spool:
     def _reclaim(self) -> None:
         if not self._claim.intact:
             self._claim = self._claim.renewed()
-            origin.rename(self._claim, self.name)
+            self._sign()
             self._reclaimed += 1
             for lane in list(self._lanes.values()):
                 lane.folder = self.folder / lane.folder.name
@@ -255,11 +262,14 @@ class Spool:
         unlisted: dict[Path, str] = {}
         paths = await asyncio.to_thread(segments_in, folder, unlisted)
         # A process that starts passes over a locked folder, so one with nothing new is left alone.
-        has_news = paths or unlisted or not self.counted or await asyncio.to_thread(origin.has_name, folder)
+        has_news = bool(paths or unlisted) or await asyncio.to_thread(origin.has_name, folder)
         if has_news and (claim := FolderLock.on(folder)):
             with contextlib.closing(claim):
                 await self._adopt(await asyncio.to_thread(segments_in, folder, failed), failed)
-                self.predecessors |= set(origin.rename(claim, ""))
+                self.predecessors |= origin.names(claim)
+                origin.write(self.folder, self.predecessors)
+                origin.write(folder, ())
+                claim.write_name("")
 
     async def _adopt(self, paths: list[Path], failed: dict[Path, str]) -> None:
         for path in paths:
@@ -285,6 +295,10 @@ class Spool:
         host, name = socket.gethostname(), self._claim.read_name()
         inherits = name.rpartition("-")[0] == host and origin.is_original(self._claim)
         return name if inherits else f"{host}-{secrets.token_hex(3)}"
+
+    def _sign(self) -> None:
+        origin.write(self.folder, self.predecessors)
+        self._claim.write_name(self.name)
 
     def _set_aside(self, segment: Segment, piece: SpoolRecord) -> None:
         set_aside(self._damaged, segment.path, piece, segment.read(piece.start, piece.end - piece.start))

@@ -116,3 +116,21 @@ async def test_a_folder_of_unknown_origin_answers_for_its_name_but_takes_a_new_o
     path = before.folder / "origin"
     path.write_bytes(origin) if origin else path.unlink()
     assert (await opened(tmp_path)).predecessors == {before.name}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("folder", ["0", "1"])
+def test_a_copy_on_another_host_does_not_clear_the_original_at_each_start(make_relay, shared, folder):
+    original, copy = make_relay(role="ingress", **shared), make_relay(start=False, **shared)
+    wait_for_reports(original)
+    (copied := copy.data_dir / "spool" / folder).mkdir(parents=True)
+    shutil.copy(original.data_dir / "spool/0/lock", copied)  # There, no `origin` leads to the original.
+    wait_for_reports(original, copy.start())
+    copy.stop()
+    original.send(event())
+    until(lambda: pids(original) == {original.process.pid})
+    original.kill()
+    copy.start()
+    until(lambda: status(copy)["destinations"]["siem"]["delivered"] and copy.process.pid in pids(copy))
+    copy.stop()
+    assert pids(copy) == {original.process.pid}
