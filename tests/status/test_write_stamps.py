@@ -1,12 +1,15 @@
 """The witness against a real Redis, without the wait for a relay's rounds."""
 
 import asyncio
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from relay.config.schema import Redis
+from relay.store.core import keys
+from relay.store.core.packs import Entry
 from relay.store.core.write_stamps import WriteStamps
 from relay.store.ledger import data_loss
 from tests.harness.commands import run, status
@@ -78,3 +81,39 @@ async def test_the_last_save_makes_up_for_one_that_a_stop_has_cancelled(tmp_path
     await blocked
     await witness.save()
     assert WriteStamps(tmp_path / "witness", Redis()).of(0).confirmed == 42
+
+
+def test_the_original_does_not_hide_a_lost_write_of_its_copy(stage, redis_server, tmp_path):
+    client, settings = redis_server.client, Redis(url=redis_server.url)
+
+    def write(witness):
+        async def admit(store):
+            store.stamps = witness
+            move = store.move(0)
+            move.add(keys.INBOX, [Entry(1, 1, 1, b"x")])
+            await move.commit(admit=True)
+
+        stage.do(admit)
+
+    write(original := WriteStamps(tmp_path / "a" / "0", settings))
+    asyncio.run(original.save())
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    copy = WriteStamps(tmp_path / "b" / "0", settings)
+    check(stage, original, copy)
+    assert stage.do(data_loss.gaps) == []
+    before = client.hgetall(STAMPS)
+    write(copy)
+    client.pipeline().delete(STAMPS).hset(STAMPS, mapping=before).execute()
+    write(original)
+    check(stage, copy)
+    assert len(stage.do(data_loss.gaps)) == 1
+
+
+def test_a_moved_witness_still_knows_its_last_write(stage, redis_server, tmp_path):
+    settings = Redis(url=redis_server.url)
+    check(stage, original := WriteStamps(tmp_path / "a" / "0", settings))
+    original.confirm(0, 42)
+    asyncio.run(original.save())
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    check(stage, WriteStamps(tmp_path / "b" / "0", settings))
+    assert len(stage.do(data_loss.gaps)) == 1

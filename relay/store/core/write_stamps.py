@@ -42,6 +42,16 @@ class _Saved(msgspec.Struct):
     server: str
     id: str
     shards: dict[int, ShardStamps] = {}
+    inode: int = 0
+    """Of the folder in which it was written. Release 0.2.0 gives none."""
+
+    def as_a_copy(self) -> "_Saved":
+        """Under one id, the original's next write would hide the loss of the copy's last one."""
+        shards = {
+            shard: ShardStamps(known.born, seen=max(known.seen, known.confirmed), open=known.open)
+            for shard, known in self.shards.items()
+        }
+        return _Saved(self.server, secrets.token_hex(6), shards)
 
 
 def _address(settings: Redis) -> str:
@@ -58,7 +68,7 @@ class WriteStamps:
         with contextlib.suppress(OSError, ValueError):
             found = msgspec.json.decode(path.read_bytes(), type=_Saved)
             if found.server == self._saved.server:
-                self._saved = found
+                self._saved = found if found.inode in (0, path.parent.stat().st_ino) else found.as_a_copy()
         self._stamp = 0
         self._changed, self._writing = asyncio.Event(), threading.Lock()
 
@@ -103,6 +113,6 @@ class WriteStamps:
 
     def _write(self) -> None:
         with self._writing:
-            data = msgspec.json.encode(self._saved)
             make_private_folder(self._path.parent)
-            overwrite(self._path, data)
+            self._saved.inode = self._path.parent.stat().st_ino
+            overwrite(self._path, msgspec.json.encode(self._saved))
