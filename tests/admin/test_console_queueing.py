@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from relay.events.times import now_ms
+from relay.store.ledger import missed_periods
 from tests.admin.browser import chromium, expect, sign_in, watched_page
 from tests.harness.events import event, events
 from tests.harness.relay import Relay
@@ -123,6 +124,24 @@ def test_skipped_events_are_replayed_from_their_problem_which_then_ends(page, st
         click(page, name)
     expect(problem).to_have_count(0)
     assert len(stage.waiting("siem")) == 3
+
+
+def test_missed_events_are_replayed_from_their_problem_which_then_ends(page, stage):
+    stage.route([event()], received_ms=now_ms() - 60_000)
+    began_ms = now_ms() - 1
+    stage.route(events(3), to=[])
+
+    async def note(store):
+        missed_periods.note(move := store.move(0), missed_periods.MissedPeriod("siem", began_ms, now_ms()))
+        await move.commit()
+
+    stage.do(note)
+    sign_in(page, stage.relay)
+    problem = page.locator("#problems li").filter(has_text="may have missed events")
+    expect(problem).not_to_contain_text("relay replay", use_inner_text=True)
+    for name in ("Replay them", "Count events", "Replay 3 events"):
+        click(page, name)
+    expect(problem).to_have_count(0)
 
 
 def test_a_yes_goes_only_to_the_question_that_was_read(page, stage):

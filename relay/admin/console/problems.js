@@ -2,7 +2,7 @@
 
 import { el, pill, prose } from "./dom.js";
 
-const REPLAY = /`relay replay --to (?!NEW_NAME)(\S+) --since (\S+) --until (\S+?)(?: --(only-\w+))?`/;
+const REPLAY = /`relay replay --to (?!NEW_NAME)(\S+) --since ([^\s`]+)(?: --until ([^\s`]+))?(?: --(only-\w+))?`/;
 
 const muted = (...children) => el("p", { class: "muted" }, children);
 const link = (name, words) => el("a", { href: `#dead?destination=${encodeURIComponent(name)}` }, words);
@@ -18,7 +18,7 @@ function button(advice, command, label, data) {
 }
 
 function replay(_, advice) {
-  const [command, to, since, until, which = ""] = advice.match(REPLAY) ?? [];
+  const [command, to, since, until = "", which = ""] = advice.match(REPLAY) ?? [];
   if (!command) return null;
   const data = { "data-to": to, "data-since": since, "data-until": until, "data-which": which.replace("-", "_") };
   return button(advice, command, "Replay them", { "data-action": "replay", "aria-haspopup": "dialog", ...data });
