@@ -58,6 +58,7 @@ async def take(session: ServerSession, path: Path, recording: Recording, *, repl
             config.redis.prefix,
             __version__,
             stopped=not session.running,
+            place=session.place,
         )
         writer.add(head)
         source = _Source(snapshot, session.store.keys)

@@ -28,6 +28,8 @@ class BackupHeader(msgspec.Struct):
     release: str
     stopped: bool = False
     """No relay was running on the data."""
+    place: bytes = b""
+    """The `ServerSession.place` of the data."""
 
 
 class _Pack(msgspec.Struct, array_like=True, gc=False):

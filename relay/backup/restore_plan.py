@@ -82,7 +82,8 @@ async def make_plan(session: ServerSession, backup: Backup) -> RestorePlan:
             plan.adds.add(record)
     else:
         until_ms = born if born > taken_ms else max(now_ms(), taken_ms)
-        is_move = backup.head.stopped and until_ms - taken_ms < _MOVE_MS and not await data_loss.gaps(store)
+        has_left = backup.head.stopped and backup.head.place != session.place
+        is_move = has_left and until_ms - taken_ms < _MOVE_MS and not await data_loss.gaps(store)
         plan = RestorePlan(backup, False, None if is_move else (taken_ms, until_ms), backup.contents)
         for source, read_ms in backup.contents.read_ms.items():
             if (own := (await checks.read(store, source)).reach) and own.first_ms > read_ms:

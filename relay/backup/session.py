@@ -7,6 +7,7 @@ the command fails. So no backup or restore keeps the relay from taking events.
 import asyncio
 import contextlib
 import os
+import socket
 import stat
 import subprocess
 import time
@@ -36,6 +37,10 @@ class ServerSession(NamedTuple):
     room: DiskBudget
     running: bool
     """Whether the server is a relay's."""
+
+    @property
+    def place(self) -> bytes:
+        return os.fsencode(f"{socket.gethostname()}:{self.store.config.data_dir.resolve()}")
 
 
 @contextlib.asynccontextmanager

@@ -166,6 +166,7 @@ def test_a_stopped_relay_is_saved_with_its_spool_and_restored_into_an_empty_fold
     relay.start()
     wait_for_books(relay, queued=240, delivered=240)
     assert ids(siem.events) == ids(sent)
+    run(relay, "write-off", "redis", "--yes")
     wait_until_well(relay)
 
 

@@ -1,6 +1,7 @@
 """Harmless work leaves no problem behind, and its harmful twin does."""
 
 import os
+import shutil
 
 import pytest
 
@@ -107,6 +108,17 @@ def test_a_move_has_lost_nothing_if_the_relay_was_stopped_for_it(
         wait_until_well(new)
     else:
         assert "failing: Redis came back older" in problems(new)
+
+
+def test_a_restore_in_the_place_of_a_lost_data_dir_is_no_move(make_relay, make_receiver, tmp_path):
+    relay = make_relay(destinations={"siem": to_http(make_receiver(start=False))})
+    relay.stop()
+    run(relay, "backup", tmp_path / "saved")
+    relay.start().send(event())
+    relay.stop()
+    shutil.rmtree(relay.data_dir)
+    run(relay.start(), "restore", tmp_path / "saved", "--yes")
+    assert "failing: Redis came back older" in problems(relay)
 
 
 @pytest.mark.parametrize("loss", ["empty", "older"])
