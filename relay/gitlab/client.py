@@ -170,7 +170,7 @@ class Client:
                     data += chunk
                 return ApiReply(f"{method} {url.path}", response.status, response.headers, bytes(data))
         except NetworkError as error:
-            text = f"The request to GitLab failed: {_excerpt(error.reason, 400)}."
+            text = _sentence(_excerpt(error.reason, 400))
             advice = (
                 "check that GitLab is up, and api.url" if error.advice == CHECK_THE_SERVER else error.advice
             )
