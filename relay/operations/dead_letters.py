@@ -48,15 +48,13 @@ class DeadLetters:
         cls, store: Store, destination: str | None, wanted: Filter, reason: str | None
     ) -> Self:
         """As `choose`, for a redrive or a purge: it refuses what would take more than was meant."""
-        if reason is not None and not reason.strip():
-            raise BadRequestError("'reason' is empty: give it a value, or leave it out")
         chosen = await cls.choose(store, destination, wanted, reason)
 
         async def finds(probe: Filter) -> bool:
             letters, _ = await replace(chosen, wanted=probe, reason="").newest(store, 1)
             return bool(letters)
 
-        await refuse_slips(wanted, store.config.sources, finds)
+        await refuse_slips(wanted, store.config.sources, finds, reason)
         return chosen
 
     def whole_destination(self) -> str:

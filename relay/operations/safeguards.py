@@ -1,4 +1,4 @@
-"""Keeps a slip in a filter from widening a purge, a redrive or a replay."""
+"""Keeps a slip in a filter from widening a purge, a redrive, a reject or a replay."""
 
 import re
 from collections.abc import Awaitable, Callable, Collection, Iterator
@@ -14,13 +14,16 @@ _STRAY_SIGNS = re.compile(r"""[=~'"\s]|.*\s$""")
 
 
 async def refuse_slips(
-    wanted: Filter, sources: Collection[str], finds: Callable[[Filter], Awaitable[bool]]
+    wanted: Filter,
+    sources: Collection[str],
+    finds: Callable[[Filter], Awaitable[bool]],
+    reason: str | None = None,
 ) -> None:
     """Raises BadRequestError. `finds` tells whether a filter takes any of the events that are at stake.
 
     GitLab adds fields and types, so a name that looks wrong is accepted if one of those events has it.
     """
-    for name in wanted.empty:
+    for name in ["reason"] if reason is not None and not reason.strip() else wanted.empty:
         raise BadRequestError(f"'{name}' is empty: give it a value, or leave it out")
     for condition, cause in _doubtful(wanted, sources):
         if not await finds(Filter(match=[condition])) and await finds(Filter()):

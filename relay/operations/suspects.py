@@ -2,12 +2,13 @@
 
 import heapq
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from relay.events import Event
 from relay.events.times import rfc3339
 from relay.operations.destinations import require_known
+from relay.operations.safeguards import refuse_slips
 from relay.operations.throttle import Progress
 from relay.search.filters import Filter
 from relay.search.views import EventView
@@ -37,7 +38,7 @@ class Suspects:
     destination: str | None
     names: list[str]
     wanted: Filter
-    reason: str
+    reason: str | None
     all_failed: bool
 
     @classmethod
@@ -49,7 +50,7 @@ class Suspects:
         if destination is not None:
             require_known(destination, known)
         names = [name for name, one in known.items() if one.backlog and destination in (None, name)]
-        return cls(destination, names, wanted, (reason or "").lower(), all_failed)
+        return cls(destination, names, wanted, reason, all_failed)
 
     async def everything(self, store: Store) -> AsyncIterator[list[SuspectView]]:
         async for name, found in self._read(store):
@@ -63,6 +64,13 @@ class Suspects:
         return best[:limit], len(best) > limit
 
     async def refs(self, store: Store) -> Refs:
+        """What `reject` would take. Raises BadRequestError if that is more than was meant."""
+
+        async def finds(probe: Filter) -> bool:
+            found, _ = await replace(self, wanted=probe, reason=None).newest(store, 1)
+            return bool(found)
+
+        await refuse_slips(self.wanted, store.config.sources, finds, self.reason)
         refs: Refs = {}
         async for name, found in self._read(store):
             refs.setdefault(name, set()).update(event.ref for event, _ in found)
@@ -95,7 +103,7 @@ class Suspects:
 
     def _takes(self, doubt: RetryState) -> bool:
         why = f"{doubt.reason}: {doubt.reply}".lower()
-        return (self.all_failed or doubt.is_suspect) and self.reason in why
+        return (self.all_failed or doubt.is_suspect) and (self.reason or "").lower() in why
 
     async def _read(self, store: Store) -> AsyncIterator[tuple[str, list[tuple[Event, RetryState]]]]:
         for name in self.names:

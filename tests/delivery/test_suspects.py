@@ -47,6 +47,9 @@ def test_the_command_and_the_api_take_the_chosen_suspects_and_no_other_event(mak
     assert "HTTP 429" in run(relay, "suspects", "list").stdout
     assert "--yes" in run(relay, "suspects", "reject", exits=1).stderr
     run(relay, "suspects", "list", "-d", "other", exits=2)
+    for slip in (("--until", ""), ("--reason", ""), ("--unless", "entity_pth=acme/*")):
+        run(relay, "suspects", "reject", "--yes", *slip, exits=2)
+    assert relay.admin("POST", "/api/suspects/reject", {"yes": True, "since": ""}).status == 400
 
     chosen = f"id={bad[0]['id']}"
     assert lines(relay, "suspects", "reject", "--yes", "--match", chosen) == [{"rejected": 1, "warnings": []}]
