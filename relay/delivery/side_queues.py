@@ -65,14 +65,17 @@ class RetryQueue(SideQueue):
     async def work(self, reader: StreamConsumer, stop: asyncio.Event) -> None:
         loads: dict[str, Load] = {}
         checked_at, working_set = time.monotonic(), self._sender.working_set
+        held = self._held[reader.shard]
         async with asyncio.TaskGroup() as group:
             while not stop.is_set():
                 try:
                     if await self._has_work(reader, stop, room=working_set.has_room(0, alone=True)):
-                        async with reader.letting_go(taken := [self._held[reader.shard].popleft()[0]]):
+                        async with reader.letting_go(taken := [held.popleft()[0]]):
                             if entry := await reader.fetch(taken[0]):
                                 taken.clear()
                                 loads[entry.id] = await self._cycle.start(group, reader, [entry])
+                    elif self._sender.paused:  # Status would go on counting those that an operator takes.
+                        await reader.release([held.popleft()[0] for _ in range(len(held))])
                     if time.monotonic() > checked_at + _IDLE_SECONDS / 2:
                         loads = {name: load for name, load in loads.items() if not load.is_done}
                         # An operator may have made dead letters of them.

@@ -77,6 +77,28 @@ def test_an_event_that_fails_while_nothing_passes_is_taken_only_with_all(make_re
 
 
 @pytest.mark.long
+def test_suspects_rejected_while_paused_leave_the_status(make_relay, make_receiver):
+    relay = make_relay(destinations={"out": to_http(make_receiver(fails_on_poison))})
+    relay.send(bad := events(10, note="poison"))
+    listed(relay, bad, "--all")
+
+    def all_are_suspects():
+        relay.send(event())
+        return status(relay)["destinations"]["out"]["suspects"] == 10
+
+    until(all_are_suspects, "10 suspects")
+    wait_for(relay, "out", backlog=10)
+    run(relay, "pause", "out")
+    until(lambda: status(relay)["destinations"]["out"]["suspects"] < 10, "the worker to see the pause")
+    relay.send(events(10))
+    wait_for(relay, "out", state="paused", backlog=20)
+    assert lines(relay, "suspects", "reject", "--yes", "--all")[0]["rejected"] == 10
+    wait_for(relay, "out", dead=10, backlog=10, suspects=0)
+    run(relay, "resume", "out")
+    wait_for(relay, "out", dead=10, backlog=0)
+
+
+@pytest.mark.long
 def test_rejecting_beside_two_workers_makes_no_copy_and_keeps_the_balance(
     make_relay, make_receiver, redis_server
 ):
