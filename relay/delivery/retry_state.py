@@ -21,7 +21,7 @@ def to_stored(
         if failure is None or failure.sign is FailureKind.UNSEEN:
             new += events
             continue
-        doubt = RetryState(
+        state = RetryState(
             failure.outcome.value,
             failure.sign.value,
             scrub(failure.reason)[:MAX_REPLY_CHARACTERS],
@@ -35,20 +35,20 @@ def to_stored(
             points=attempt.points,
             part=number,
         )
-        failed += zip(events, itertools.repeat(doubt))
+        failed += zip(events, itertools.repeat(state))
     return new, failed
 
 
-def from_stored(events: list[EncodedEvent], doubt: RetryState, now: float, now_ms: int) -> Iterator[Attempt]:
-    """`events` share this doubt, and fit in one batch."""
+def from_stored(events: list[EncodedEvent], state: RetryState, now: float, now_ms: int) -> Iterator[Attempt]:
+    """`events` share this state, and fit in one batch."""
     try:
         failure = Result(
-            Outcome(doubt.outcome), doubt.reason, reply=doubt.reply, sign=FailureKind(doubt.sign)
+            Outcome(state.outcome), state.reason, reply=state.reply, sign=FailureKind(state.sign)
         )
     except ValueError:  # From a later release.
         yield Attempt(events)
         return
-    failed_at = now - max(now_ms - doubt.failed_ms, 0) / 1000
-    failures, alone = doubt.tries or doubt.failures, doubt.tries > 0
+    failed_at = now - max(now_ms - state.failed_ms, 0) / 1000
+    failures, alone = state.tries or state.failures, state.tries > 0
     for together in [[one] for one in events] if alone else [events]:
-        yield Attempt(together, failure, failed_at, failures, alone, doubt.strikes > 0, doubt.points)
+        yield Attempt(together, failure, failed_at, failures, alone, state.strikes > 0, state.points)

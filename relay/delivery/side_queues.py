@@ -39,7 +39,7 @@ class SideQueue:
         return sum(count for held in self._held.values() for _, count in held)
 
     def put(self, shard: int, entry: Entry) -> None:
-        count = sum(doubt.is_suspect for doubt in retry_state.open_states(entry))
+        count = sum(state.is_suspect for state in retry_state.open_states(entry))
         self._held[shard].append((replace(entry, pack=b""), count))
         self._arrived[shard].set()
 
@@ -117,7 +117,7 @@ class OversizeQueue(SideQueue):
     async def _attempt(self, reader: StreamConsumer, stub: Entry, stop: asyncio.Event) -> Entry | None:
         """Return the stub if this worker is not done with it.
 
-        Storing a doubt writes the whole entry again, so the stub carries it until a listing would change.
+        Storing a state writes the whole entry again, so the stub carries it until a listing would change.
         """
         if (stored := await reader.fetch(stub)) is None:
             return None
@@ -128,7 +128,7 @@ class OversizeQueue(SideQueue):
         entry, settled = replace(stored, verdicts=stub.verdicts), load.settled
         try:
             readable = await self._cycle.send(reader, load, [entry], asyncio.Event())
-            known = [doubt for _, doubt in settled.doubted]
+            known = [state for _, state in settled.doubted]
             news = _as_listed(known) != _as_listed(retry_state.open_states(stored))
             if not readable or settled.delivered or settled.dead or news or stop.is_set():
                 await self._cycle.commit(reader, [stored] if readable else [], load)
@@ -139,4 +139,4 @@ class OversizeQueue(SideQueue):
 
 
 def _as_listed(known: list[retry_state.RetryState]) -> list[bool]:
-    return [doubt.is_suspect for doubt in known if doubt.tries]
+    return [state.is_suspect for state in known if state.tries]

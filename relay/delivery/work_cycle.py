@@ -24,15 +24,14 @@ from relay.store import Store, StoreError
 from relay.store.core import packs
 from relay.store.core.packs import Entry
 from relay.store.queues import caveats, steps
-from relay.store.queues import retry_state as doubts
 from relay.store.queues.consumer import StreamConsumer
-from relay.store.queues.retry_state import RetryState
+from relay.store.queues.retry_state import RetryState, open_states
 
 _YIELD_SECONDS = 0.005
 
 
 class WorkCycle:
-    """An entry with doubts is a load of its own, so that its step is skipped if an operator has taken it."""
+    """An entry that has failed is a load of its own, so its step is skipped if an operator has taken it."""
 
     def __init__(
         self,
@@ -80,7 +79,7 @@ class WorkCycle:
                 await reader.set_aside(entry, str(error))
                 continue
             readable.append(entry)
-            if known := doubts.open_states(entry):
+            if known := open_states(entry):
                 attempts += await self._resume(events, known, load)
             else:
                 new += events
@@ -114,9 +113,9 @@ class WorkCycle:
         self, events: Sequence[Event], known: Sequence[RetryState], load: Load
     ) -> list[Attempt]:
         attempts: list[Attempt] = []
-        for doubt, alike in itertools.groupby(zip(events, known, strict=True), key=lambda pair: pair[1]):
+        for state, alike in itertools.groupby(zip(events, known, strict=True), key=lambda pair: pair[1]):
             for batch in await self._batches([event for event, _ in alike], load):
-                attempts += retry_state.from_stored(batch, doubt, time.monotonic(), now_ms())
+                attempts += retry_state.from_stored(batch, state, time.monotonic(), now_ms())
         return attempts
 
     async def _batches(self, events: Sequence[Event], load: Load) -> list[list[EncodedEvent]]:

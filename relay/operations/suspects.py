@@ -54,7 +54,7 @@ class Suspects:
 
     async def everything(self, store: Store) -> AsyncIterator[list[SuspectView]]:
         async for name, found in self._read(store):
-            yield [_view(name, event, doubt) for event, doubt in found]
+            yield [_view(name, event, state) for event, state in found]
 
     async def newest(self, store: Store, limit: int) -> tuple[list[SuspectView], bool]:
         """Newest first, and whether there are more."""
@@ -84,7 +84,7 @@ class Suspects:
                 outrun = False
                 async for found in suspects.find(store, name, self.wanted):
                     positions = {
-                        n for n, event, doubt in found.wanted if event.ref in chosen and self._takes(doubt)
+                        n for n, event, state in found.wanted if event.ref in chosen and self._takes(state)
                     }
                     if positions and await suspects.reject(store, name, found, positions):
                         progress.events += len(positions)
@@ -101,29 +101,29 @@ class Suspects:
             progress.warnings.append(f"the workers settled or moved {wording.count(left)} in the meantime")
         progress.fraction = 1.0
 
-    def _takes(self, doubt: RetryState) -> bool:
-        why = f"{doubt.reason}: {doubt.reply}".lower()
-        return (self.all_failed or doubt.is_suspect) and (self.reason or "").lower() in why
+    def _takes(self, state: RetryState) -> bool:
+        why = f"{state.reason}: {state.reply}".lower()
+        return (self.all_failed or state.is_suspect) and (self.reason or "").lower() in why
 
     async def _read(self, store: Store) -> AsyncIterator[tuple[str, list[tuple[Event, RetryState]]]]:
         for name in self.names:
             seen: set[int] = set()
             async for found in suspects.find(store, name, self.wanted):
                 fresh = [
-                    (e, doubt) for _, e, doubt in found.wanted if e.ref not in seen and self._takes(doubt)
+                    (e, state) for _, e, state in found.wanted if e.ref not in seen and self._takes(state)
                 ]
                 seen.update(event.ref for event, _ in fresh)
                 if fresh:
                     yield name, fresh
 
 
-def _view(destination: str, event: Event, doubt: RetryState) -> SuspectView:
+def _view(destination: str, event: Event, state: RetryState) -> SuspectView:
     return SuspectView.around(
         event,
         destination=destination,
-        failed_at=rfc3339(doubt.failed_ms),
-        failures=doubt.tries,
-        others_passed=doubt.is_suspect,
-        reason=doubt.reason,
-        reply=doubt.reply,
+        failed_at=rfc3339(state.failed_ms),
+        failures=state.tries,
+        others_passed=state.is_suspect,
+        reason=state.reason,
+        reply=state.reply,
     )

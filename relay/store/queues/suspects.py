@@ -42,7 +42,7 @@ async def find(store: Store, destination: str, sieve: EventFilter) -> AsyncItera
         async for entry in scan.entries(store, shard, keys.outbox(destination), start):
             known = retry_state.open_states(entry)
             with contextlib.suppress(packs.PackError):
-                sifted = scan.select_events(entry, sieve) if any(doubt.tries for doubt in known) else []
+                sifted = scan.select_events(entry, sieve) if any(state.tries for state in known) else []
                 if wanted := [(n, event, known[n]) for n, event in sifted if known[n].tries]:
                     yield SuspectEntry(shard, entry, wanted)
 
@@ -50,11 +50,11 @@ async def find(store: Store, destination: str, sieve: EventFilter) -> AsyncItera
 async def reject(store: Store, destination: str, found: SuspectEntry, positions: Collection[int]) -> bool:
     """False if a worker has replaced the entry first. Otherwise it is the worker's step that is skipped."""
     settled, known = Settled(), retry_state.open_states(found.entry)
-    for n, (event, doubt) in enumerate(zip(packs.open_events(found.entry), known, strict=True)):
+    for n, (event, state) in enumerate(zip(packs.open_events(found.entry), known, strict=True)):
         if n in positions:
-            settled.dead.append(DeadLetter(event, now_ms(), doubt.reason, doubt.reply))
+            settled.dead.append(DeadLetter(event, now_ms(), state.reason, state.reply))
         else:
-            settled.doubted.append((event, doubt))
+            settled.doubted.append((event, state))
     return await commit_settled(store, found.shard, destination, [found.entry], settled)
 
 
