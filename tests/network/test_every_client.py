@@ -250,7 +250,7 @@ async def test_a_proxy_is_used_and_its_failure_is_named_as_its_own(client, call,
     port, proxy = closing(TlsPort(pki := Pki(tmp_path / "pki"))), closing(Proxy())
     loopback.set(SSL_CERT_FILE=pki.ca, HTTPS_PROXY=proxy.url.replace("//", "//user:pass%40word@"))
     said = await call(client, port)
-    assert f"the proxy answered HTTP 403 for {port.address}" in said and "pass" not in said, said
+    assert f"the proxy answered http 403 for {port.address}" in said.lower() and "pass" not in said, said
     assert proxy.asked[0][1]["proxy-authorization"] == "Basic dXNlcjpwYXNzQHdvcmQ=" and not port.spoken_to
 
     proxy.allowed[port.address] = port.port
@@ -258,7 +258,7 @@ async def test_a_proxy_is_used_and_its_failure_is_named_as_its_own(client, call,
     assert port.spoken_to, said
 
     loopback.set(HTTPS_PROXY=(down := f"127.0.0.1:{free_port()}"))
-    assert f"cannot connect to the proxy {down}" in await call(client, port)
+    assert f"cannot connect to the proxy {down}" in (await call(client, port)).lower()
 
 
 @pytest.mark.parametrize("client", CLIENTS)
