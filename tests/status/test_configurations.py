@@ -6,6 +6,8 @@ from relay.events.times import now_ms
 from relay.notices import PostedProblem
 from relay.process import last_good_config
 from relay.store.core import processes
+from relay.store.core.counters import read_counters
+from relay.store.ledger import missed_periods
 from relay.store.queues import caveats, steps
 from tests.harness.commands import fates, lines, run, status, wait_for
 from tests.harness.events import event, events, ids
@@ -198,3 +200,20 @@ def test_a_worker_of_the_first_release_differs_only_where_a_destination_is_lacki
     assert status(stage)["routes_differ"] == {}
     stage.report("new", routing=routing, destinations={"siem": processes.Health()})
     assert status(stage)["routes_differ"] == {"archive": [["new"], ["old"]]}
+
+
+def test_a_period_that_a_worker_notes_again_after_its_replay_stays_closed(stage):
+    """The worker had read the counters just before the replay ended."""
+    miss = missed_periods.MissedPeriod("siem", 1000, 2000)
+
+    async def note(store, period):
+        move = store.move(0)
+        missed_periods.note(move, period)
+        await move.commit()
+        return missed_periods.noted(await read_counters(store))
+
+    assert stage.do(lambda store: note(store, miss)) == [miss]
+    stage.do(lambda store: missed_periods.forget(store, miss))
+    assert stage.do(lambda store: note(store, miss)) == []
+    longer = miss._replace(until_ms=3000)
+    assert stage.do(lambda store: note(store, longer)) == [longer._replace(from_ms=2001)]

@@ -49,9 +49,11 @@ def noted(state: Counters) -> list[MissedPeriod]:
     for name in sorted(state.names(Stat.MISSED_FROM_MS)):
         destination, source, as_source = name.split(":")
         from_ms, until_ms = state.get(Stat.MISSED_FROM_MS, name), state.get(Stat.MISSED_UNTIL_MS, name)
-        found.append(
-            MissedPeriod(destination, from_ms, until_ms, source, as_source, state.get(Stat.MISSED, name))
-        )
+        # A worker that read the counters just before a replay ended notes the same period again.
+        from_ms = max(from_ms, state.get(Stat.FILLED_MS, name) + 1)
+        if from_ms <= until_ms:
+            events = state.get(Stat.MISSED, name)
+            found.append(MissedPeriod(destination, from_ms, until_ms, source, as_source, events))
     return found
 
 
