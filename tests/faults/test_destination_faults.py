@@ -8,6 +8,7 @@ from relay.spool import disk_budget
 from relay.store.core import keys
 from tests.faults.ledger import close_the_books, dead_letters, spool_files, state_of, wait_until_current
 from tests.faults.sink import MISBEHAVIOURS, Authority
+from tests.harness.commands import run
 from tests.harness.events import event, events, ids
 from tests.harness.relay import to_http
 from tests.harness.waiting import until
@@ -69,9 +70,11 @@ def test_a_destination_that_rejects_everything_is_slowed_down(make_relay, make_r
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("paused", [True, False])
 def test_a_backlog_of_ten_times_the_share_waits_in_the_spool_while_others_stay_current(
-    make_relay, make_sender, make_sink, make_redis
+    make_relay, make_sender, make_sink, make_redis, paused
 ):
+    """New events keep to the share exactly. The record of their failures is stored on top of it."""
     server, sinks = make_redis(maxmemory="6mb"), {"down": make_sink(), "up": make_sink()}
     relay = make_relay(
         redis={"url": server.url}, destinations={name: to_http(s) for name, s in sinks.items()}
@@ -79,11 +82,13 @@ def test_a_backlog_of_ten_times_the_share_waits_in_the_spool_while_others_stay_c
     usable = (6 - 2) * 1024 * 1024 * 0.7
     share = usable * 0.45 / 2
     sinks["down"].misbehave("503")
+    if paused:
+        run(relay, "pause", "down")
     sender = make_sender(relay, rate=60, batches=0.8, noise=400)
 
     def backlog_is_ten_shares():
         state = state_of(relay)
-        assert state.get("bytes", keys.outbox("down")) <= share
+        assert state.get("bytes", keys.outbox("down")) <= (share if paused else share * 1.02)
         assert state.get("queued") + state.get("bytes", keys.HISTORY) <= usable
         return disk_budget.used_under(relay.data_dir / "spool/0/outbox.down") > 10 * share
 
@@ -91,6 +96,7 @@ def test_a_backlog_of_ten_times_the_share_waits_in_the_spool_while_others_stay_c
     wait_until_current(sender, sinks["up"])
     assert not sinks["down"].taken
     sinks["down"].misbehave(None)
+    run(relay, "resume", "down")
     close_the_books(sender, sinks, relay)
     assert set(sender.statuses) == {202}
     assert "errorstat_OOM" not in server.client.info("errorstats")
