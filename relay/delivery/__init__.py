@@ -11,6 +11,7 @@ States
 Rules
     1. New events fill batches. They take turns, by lot, with the smallest part and with lone events.
        The latter go one at a time, ever more rarely, and for half of the time at most.
+       After a few failures in a row, the largest part goes instead, unless there is a gap (rule 4).
     2. A request that fails is halved, or cut in eight after a timeout. If the failure may be a fluke, it must
        come twice first. What nothing has read is never cut.
     3. A *fluke* is a request that fails and then passes unchanged. Events that failed likewise are new again.

@@ -16,6 +16,7 @@ UNPROVEN_QUOTA = 3
 """The most events that become dead letters without proof between two deliveries, on all workers together."""
 _FAILURES_WITHOUT_PROOF = 6
 _CONTROL_WAITS_SECONDS = 2.0
+_FAILURES_TO_TURN = 4
 _PARTS_KEPT = 2
 _LEAST_AHEAD = 100
 _MOST_ALONE_IN_AN_OUTAGE = 10
@@ -155,7 +156,10 @@ class FaultIsolator:
         if self._new:
             choices.append(lambda: self._hasty(self._next_batch(), now))
         if parts := [part for part in self._parts if part.due <= now]:
-            choices.append(lambda: self._hasty(self._take_part(min(parts, key=lambda p: len(p.events))), now))
+            # A run of bad events would keep the search from all the rest.
+            pick = max if self._breaker.failures >= _FAILURES_TO_TURN and not self._spacing.gap else min
+            part = pick(parts, key=lambda one: len(one.events))
+            choices.append(lambda: self._hasty(self._take_part(part), now))
         return random.choice(choices)() if choices else min([alone_due, *(part.due for part in self._parts)])
 
     def _hasty(self, attempt: Attempt, now: float) -> Request:
@@ -218,7 +222,9 @@ class FaultIsolator:
     def _sample(self) -> Attempt:
         """One event of a part. Events that fail tend to be of one type, so each type has the same chance."""
         kind = random.choice(sorted({one.event.type for part in self._parts for one in part.events}))
-        part = random.choice([p for p in self._parts if any(one.event.type == kind for one in p.events)])
+        # By events, not by parts: a search leaves many small parts where the bad events are.
+        counts = [sum(one.event.type == kind for one in part.events) for part in self._parts]
+        (part,) = random.choices(self._parts, counts)
         position = random.choice([n for n, one in enumerate(part.events) if one.event.type == kind])
         if len(part.events) > 1 and self._may_divide(part.failure):
             return part.cut(position, position + 1)
