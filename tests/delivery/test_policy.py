@@ -181,3 +181,14 @@ def test_whatever_the_answers_each_event_is_in_one_place_and_all_go_once_it_work
         assert sorted([*run.delivered, *run.dead, *run.waiting]) == list(range(len(run.added)))
     run.answer = lambda *_: DELIVERED
     assert not run.run(6 * MINUTE).waiting
+
+
+def test_the_events_behind_a_run_of_bad_ones_seldom_wait_long():
+    delays = []
+    for seed in range(40):
+        run = Simulator(fails_on(lambda ref: ref < 30, "reset"), seed)
+        run.add(230)
+        run.run(2 * MINUTE)
+        assert len(run.delivered) == 200
+        delays.append(max(run.delivered.values()))
+    assert sum(delay < 10 for delay in delays) >= 32

@@ -81,12 +81,12 @@ async def test_an_event_over_rsyslogs_limit_is_the_one_that_fails(rsyslog, build
 
 
 def test_a_run_of_events_over_rsyslogs_limit_does_not_hold_up_those_behind_it(rsyslog, make_relay):
-    """With the default delays, at which a session for each large event in turn would take minutes."""
+    """With the default delays. The search draws lots, so `test_policy.py` checks how soon it ends."""
     server = rsyslog("relp", direct=True, options='oversizeMode="abort"')
     relay = make_relay(destinations={"out": {"type": "syslog", **to(server, "relp", max_event_bytes="20KB")}})
     large, good = [aged(details="x" * 10_000) for _ in range(30)], [aged() for _ in range(200)]
     relay.send([*large, *good])
-    until(lambda: settled(relay) == len(good), "every good event", 30)
+    until(lambda: settled(relay) == len(good), "every good event", 160)
     assert sorted(stored(server)) == [item["id"] for item in good]
 
 
