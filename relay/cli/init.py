@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
+from relay.cli.archive.keygen import write_key
 from relay.cli.context import Failure, command_line, config_option, say
-from relay.cli.keygen import write_key
 from relay.files import open_private
 
 _TOKEN_LENGTHS = {"gitlab.token": 24, "admin.token": 40}

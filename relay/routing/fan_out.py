@@ -11,6 +11,7 @@ from relay.events import Event
 from relay.events.decode import Decoded, wrap
 from relay.events.decode import decode_lazily as decode
 from relay.events.fingerprint import fingerprint, fingerprints
+from relay.events.relay_fields import rename_reserved
 from relay.events.skim import skim
 from relay.logs import describe
 from relay.routing import route_drift
@@ -104,6 +105,8 @@ class DecodedEntry:
 
     def _judge(self, read: Iterable[RoutedEvent]) -> list[RoutedEvent]:
         found = list(read)
+        for one in found:
+            rename_reserved(one.event)
         for one, verdict in zip(found, self.rules.judge([one.event for one in found]), strict=True):
             one.verdict = verdict
         return found
