@@ -7,7 +7,7 @@ from relay.formats import keyvalue
 from relay.formats.keyvalue import BEHIND, CONTROLS, SEVERITIES, KeyValue, Pairs, spell_out
 from relay.formats.translation import PRODUCT, VENDOR
 from relay.meaning.classification import Severity
-from relay.meaning.summary import Summary
+from relay.meaning.facts import Facts
 
 _WITHOUT_AN_ESCAPE = re.compile(rf"[{CONTROLS}](?<![\r\n])")
 
@@ -15,10 +15,10 @@ _WITHOUT_AN_ESCAPE = re.compile(rf"[{CONTROLS}](?<![\r\n])")
 class Cef(KeyValue):
     SEPARATOR = " "
 
-    def header(self, summary: Summary) -> str:
+    def header(self, summary: Facts) -> str:
         return _header(summary.type, summary.classification.severity)
 
-    def pairs(self, summary: Summary, *, terse: bool) -> Pairs:
+    def pairs(self, summary: Facts, *, terse: bool) -> Pairs:
         classification, entity, target = summary.classification, summary.entity, summary.target
         user, behind, how = summary.user(), summary.behind, summary.sign_in
         pairs: Pairs = {

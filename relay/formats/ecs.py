@@ -13,7 +13,7 @@ from relay.formats import ecs_fields as ecs
 from relay.formats.additions import Additions
 from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
 from relay.meaning.classification import Classification, Severity
-from relay.meaning.summary import Summary
+from relay.meaning.facts import Facts
 
 VERSION = "9.4.0"
 
@@ -41,7 +41,7 @@ class Ecs(Translation):
     def __init__(self, add: Mapping[str, Json]) -> None:
         self._additions = Additions(add)
 
-    def write(self, summary: Summary, fields: JsonObject, line: bytes) -> bytes:
+    def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
         document = _document(summary, terse=False)
         document["event"].original = line.decode()
         if (details := fields.get("details")) is not None:
@@ -49,7 +49,7 @@ class Ecs(Translation):
             document["gitlab"].details = clip(_encode(details).decode(), self.WIDTH)
         return _encode(self._additions.set_in(document))
 
-    def write_cut(self, summary: Summary, cut: Cut) -> bytes:
+    def write_cut(self, summary: Facts, cut: Cut) -> bytes:
         document = _document(summary, terse=cut.terse)
         if cut.rest:
             document["event"].original = _encode(cut.rest).decode()
@@ -57,49 +57,47 @@ class Ecs(Translation):
         return _encode(self._additions.set_in(document))
 
 
-def _document(summary: Summary, *, terse: bool) -> JsonObject:
-    classification = summary.classification
-    category, types, severity = _categorization(classification, summary.about_access)
-    event = ecs.EventFields(
-        summary.type, "event", category, types, classification.outcome, severity, summary.id
-    )
+def _document(facts: Facts, *, terse: bool) -> JsonObject:
+    classification = facts.classification
+    category, types, severity = _categorization(classification, facts.about_access)
+    event = ecs.EventFields(facts.type, "event", category, types, classification.outcome, severity, facts.id)
     document = {
-        "@timestamp": rfc3339(summary.time_ms),
+        "@timestamp": rfc3339(facts.time_ms),
         "ecs": _ECS,
         "event": event,
-        "message": summary.message or summary.type,
-        "gitlab": _gitlab(summary, terse=terse),
+        "message": facts.message or facts.type,
+        "gitlab": _gitlab(facts, terse=terse),
     }
-    author, affected = summary.user(), summary.affected_user()
+    author, affected = facts.user(), facts.affected_user()
     if affected or author:
         user = document["user"] = ecs.Named() if author is None else ecs.Named(author.id, author.name)
         if affected:
-            user.target = ecs.Named(affected.id, affected.name, [summary.role] if summary.role else None)
-            if summary.role_change and not terse:
-                user.changes = ecs.Named(roles=[summary.role_change[1]])
-    if summary.ip:
-        document["source"] = {"ip": summary.ip}
-    if summary.is_test:
+            user.target = ecs.Named(affected.id, affected.name, [facts.role] if facts.role else None)
+            if facts.role_change and not terse:
+                user.changes = ecs.Named(roles=[facts.role_change[1]])
+    if facts.ip:
+        document["source"] = {"ip": facts.ip}
+    if facts.is_test:
         document["labels"] = {TEST_FIELD: "true"}
     if terse:
         return document
-    event.dataset, event.created = "gitlab.audit", rfc3339(summary.received_ms)
-    document["observer"] = ecs.Observer(VENDOR, PRODUCT, summary.source)
-    if group := summary.group():
+    event.dataset, event.created = "gitlab.audit", rfc3339(facts.received_ms)
+    document["observer"] = ecs.Observer(VENDOR, PRODUCT, facts.source)
+    if group := facts.group():
         document["group"] = ecs.Named(group.id, group.name)
     names = []
-    for person in (author, affected, summary.behind):
+    for person in (author, affected, facts.behind):
         if person is not None and person.name and person.name not in names:
             names.append(person.name)
-    if names or summary.ip:
-        document["related"] = ecs.Related(names or None, [summary.ip] if summary.ip else None)
+    if names or facts.ip:
+        document["related"] = ecs.Related(names or None, [facts.ip] if facts.ip else None)
     return document
 
 
-def _gitlab(summary: Summary, *, terse: bool) -> ecs.GitlabFields:
-    entity, target, behind = summary.entity, summary.target, summary.behind
-    name = summary.author.name if summary.user() is None else None
-    gitlab = ecs.GitlabFields(ecs.Author(summary.author_kind, name))
+def _gitlab(facts: Facts, *, terse: bool) -> ecs.GitlabFields:
+    entity, target, behind = facts.entity, facts.target, facts.behind
+    name = facts.author.name if facts.user() is None else None
+    gitlab = ecs.GitlabFields(ecs.Author(facts.author_kind, name))
     if entity.type or entity:
         gitlab.entity = ecs.Entity(entity.type, entity.id, entity.name)
     if target.type or target:
@@ -110,11 +108,11 @@ def _gitlab(summary: Summary, *, terse: bool) -> ecs.GitlabFields:
         gitlab.on_behalf_of = ecs.Named(behind.id, behind.name)
     if terse:
         return gitlab
-    if summary.git_protocol:
-        gitlab.git = ecs.Git(summary.git_action, summary.git_protocol, summary.git_verb)
-    if summary.role:
-        gitlab.role = ecs.RoleFields(summary.role, *summary.role_change or ())
-    if how := summary.sign_in:
+    if facts.git_protocol:
+        gitlab.git = ecs.Git(facts.git_action, facts.git_protocol, facts.git_verb)
+    if facts.role:
+        gitlab.role = ecs.RoleFields(facts.role, *facts.role_change or ())
+    if how := facts.sign_in:
         gitlab.sign_in = ecs.SignInFields(how.protocol, how.factor, how.is_mfa)
     return gitlab
 

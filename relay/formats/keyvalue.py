@@ -10,7 +10,7 @@ import msgspec
 from relay.events import Json, JsonObject
 from relay.formats.translation import Cut, Translation
 from relay.meaning.classification import Severity
-from relay.meaning.summary import Summary
+from relay.meaning.facts import Facts
 
 Pairs = dict[str, str | None]
 
@@ -44,11 +44,11 @@ class KeyValue(Translation):
         }
 
     @abstractmethod
-    def header(self, summary: Summary) -> str:
+    def header(self, summary: Facts) -> str:
         """Up to and including the last pipe."""
 
     @abstractmethod
-    def pairs(self, summary: Summary, *, terse: bool) -> Pairs:
+    def pairs(self, summary: Facts, *, terse: bool) -> Pairs:
         """Not yet escaped. Those without a value are left out."""
 
     @abstractmethod
@@ -58,15 +58,15 @@ class KeyValue(Translation):
     def escape_json(self, text: str) -> str:
         return self.escape(text)
 
-    def write(self, summary: Summary, fields: JsonObject, line: bytes) -> bytes:
+    def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
         return self._line(summary, self.pairs(summary, terse=False), line)
 
-    def write_cut(self, summary: Summary, cut: Cut) -> bytes:
+    def write_cut(self, summary: Facts, cut: Cut) -> bytes:
         pairs = self.pairs(summary, terse=cut.terse) | {"truncated": "true", "originalBytes": str(cut.size)}
         return self._line(summary, pairs, _encode(cut.rest) if cut.rest else None)
 
-    def _line(self, summary: Summary, pairs: Pairs, original: bytes | None) -> bytes:
-        if summary.is_test:
+    def _line(self, facts: Facts, pairs: Pairs, original: bytes | None) -> bytes:
+        if facts.is_test:
             pairs["relayTest"] = "true"
         pairs |= self._added
         # One test for all values spares one for each.
@@ -80,7 +80,7 @@ class KeyValue(Translation):
                 text = self.escape_json(text.replace("\t", " "))
             # Last, so that a receiver with a size limit of its own cuts this and nothing else.
             parts.append("rawEvent=" + text)
-        return (self.header(summary) + self._separator.join(parts)).encode()
+        return (self.header(facts) + self._separator.join(parts)).encode()
 
     def _is_plain(self, text: bytes) -> bool:
         """Whether there is nothing to escape. Dropping plain ASCII first makes this three times as fast."""
@@ -88,7 +88,7 @@ class KeyValue(Translation):
         return not rest or (rest.isprintable() and self._special.isdisjoint(rest))
 
 
-def own_pairs(summary: Summary) -> Pairs:
+def own_pairs(summary: Facts) -> Pairs:
     """What neither format has a key for."""
     pairs: Pairs = {}
     if summary.behind:

@@ -9,7 +9,7 @@ from relay.events.times import rfc3339
 from relay.formats import keyvalue
 from relay.formats.keyvalue import BEHIND, CONTROLS, SEVERITIES, KeyValue, Pairs, spell_out
 from relay.formats.translation import PRODUCT, VENDOR
-from relay.meaning.summary import Summary
+from relay.meaning.facts import Facts
 
 
 class Leef(KeyValue):
@@ -22,10 +22,10 @@ class Leef(KeyValue):
         self._delimiter = delimiter
         self._meaningful = re.compile(f"[{CONTROLS}=|{re.escape(separator)}]")
 
-    def header(self, summary: Summary) -> str:
+    def header(self, summary: Facts) -> str:
         return _header(summary.type, self._delimiter)
 
-    def pairs(self, summary: Summary, *, terse: bool) -> Pairs:
+    def pairs(self, summary: Facts, *, terse: bool) -> Pairs:
         classification, entity, target = summary.classification, summary.entity, summary.target
         pairs: Pairs = {
             "devTime": rfc3339(summary.time_ms),

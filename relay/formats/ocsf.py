@@ -10,7 +10,7 @@ from relay.events.shapes import TEST_FIELD
 from relay.formats.additions import Additions
 from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
 from relay.meaning.classification import CLASSES, OTHER_ID, Classification
-from relay.meaning.summary import Summary, Thing
+from relay.meaning.facts import Facts, Thing
 
 VERSION = "1.8.0"
 
@@ -50,7 +50,7 @@ class Ocsf(Translation):
     def __init__(self, add: Mapping[str, Json]) -> None:
         self._additions = Additions({_place(path, value): value for path, value in add.items()})
 
-    def write(self, summary: Summary, fields: JsonObject, line: bytes) -> bytes:
+    def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
         document = _document(summary, terse=False)
         if type(time := fields.get("created_at") or fields.get("time")) is str:
             document["metadata"]["original_time"] = time
@@ -58,7 +58,7 @@ class Ocsf(Translation):
         document["raw_data"] = line.decode()
         return _encode(self._additions.set_in(document))
 
-    def write_cut(self, summary: Summary, cut: Cut) -> bytes:
+    def write_cut(self, summary: Facts, cut: Cut) -> bytes:
         document = _document(summary, terse=cut.terse)
         # The schema asks for kilobytes here.
         document["metadata"] |= {"is_truncated": True, "untruncated_size": -(-cut.size // 1000)}
@@ -84,25 +84,25 @@ def _unmapped(fields: JsonObject) -> JsonObject:
     return rest
 
 
-def _document(summary: Summary, *, terse: bool) -> JsonObject:
-    metadata: JsonObject = {"version": VERSION, "product": _PRODUCT, "event_code": summary.type}
-    document = {"time": summary.time_ms, **_head(summary.classification, terse), "metadata": metadata}
-    if summary.id:
-        metadata["uid"] = summary.id
+def _document(facts: Facts, *, terse: bool) -> JsonObject:
+    metadata: JsonObject = {"version": VERSION, "product": _PRODUCT, "event_code": facts.type}
+    document = {"time": facts.time_ms, **_head(facts.classification, terse), "metadata": metadata}
+    if facts.id:
+        metadata["uid"] = facts.id
     if not terse:
-        metadata["logged_time"] = summary.received_ms
-        metadata["source"] = summary.source
-    if summary.message:
-        document["message"] = summary.message
-    if not terse and summary.classification.activity == "other":
-        document["activity_name"] = summary.type  # For 99, the schema asks for the source's own word.
-    if summary.author and summary.author_kind != "unauthenticated":
-        document["actor"] = {"user": _author(summary)}
-    if summary.behind:
-        _add_person_behind(summary.behind, document, terse=terse)
-    if summary.ip:
-        document["src_endpoint"] = {"ip": summary.ip}
-    _CLASS_ATTRIBUTES[summary.classification.event_class](summary, document)
+        metadata["logged_time"] = facts.received_ms
+        metadata["source"] = facts.source
+    if facts.message:
+        document["message"] = facts.message
+    if not terse and facts.classification.activity == "other":
+        document["activity_name"] = facts.type  # For 99, the schema asks for the source's own word.
+    if facts.author and facts.author_kind != "unauthenticated":
+        document["actor"] = {"user": _author(facts)}
+    if facts.behind:
+        _add_person_behind(facts.behind, document, terse=terse)
+    if facts.ip:
+        document["src_endpoint"] = {"ip": facts.ip}
+    _CLASS_ATTRIBUTES[facts.classification.event_class](facts, document)
     if terse:
         document.pop("observables", None)
     return document
@@ -133,8 +133,8 @@ def _head(classification: Classification, terse: bool) -> JsonObject:
     }
 
 
-def _author(summary: Summary) -> JsonObject:
-    return _named(summary.author) | _USER_TYPES[summary.author_kind]
+def _author(facts: Facts) -> JsonObject:
+    return _named(facts.author) | _USER_TYPES[facts.author_kind]
 
 
 def _add_person_behind(person: Thing, document: JsonObject, *, terse: bool) -> None:
@@ -147,9 +147,9 @@ def _add_person_behind(person: Thing, document: JsonObject, *, terse: bool) -> N
         ]
 
 
-def _add_scope(summary: Summary, document: JsonObject) -> None:
+def _add_scope(facts: Facts, document: JsonObject) -> None:
     """For the classes that have no attribute for a project or a group."""
-    if (scope := summary.scope()) and scope.name:
+    if (scope := facts.scope()) and scope.name:
         document["observables"] = [{**_SCOPE_OBSERVABLES[scope.type], "value": scope.name}]
 
 
@@ -162,32 +162,32 @@ def _resource(thing: Thing) -> JsonObject:
     return thing.describe("uid", "name") if thing else _NOT_NAMED
 
 
-def _subject(summary: Summary) -> Thing:
+def _subject(facts: Facts) -> Thing:
     """The target. GitLab names a project by its full path only as the entity, so that is preferred."""
-    target, entity = summary.target, summary.entity
+    target, entity = facts.target, facts.entity
     same = (target.type, target.id) == (entity.type, entity.id) and entity.name
     return entity if same or not target else target
 
 
-def _account_change(summary: Summary, document: JsonObject) -> None:
-    document["user"] = _named(summary.affected_user())
-    _add_scope(summary, document)
-    if summary.role == "admin":
+def _account_change(facts: Facts, document: JsonObject) -> None:
+    document["user"] = _named(facts.affected_user())
+    _add_scope(facts, document)
+    if facts.role == "admin":
         document["user"] = document["user"] | {"type_id": 2, "type": "Admin"}
 
 
-def _authentication(summary: Summary, document: JsonObject) -> None:
-    activity = summary.classification.activity
-    user = summary.affected_user()
-    if summary.author and (activity == "logon" or user is None):
-        document["user"] = _author(summary)
+def _authentication(facts: Facts, document: JsonObject) -> None:
+    activity = facts.classification.activity
+    user = facts.affected_user()
+    if facts.author and (activity == "logon" or user is None):
+        document["user"] = _author(facts)
     else:
         document["user"] = _named(user)
-    _add_scope(summary, document)
+    _add_scope(facts, document)
     document["service"] = {"name": PRODUCT}
     if activity == "account_switch":
         document["account_switch_type_id"] = 2  # Impersonate
-    if how := summary.sign_in:
+    if how := facts.sign_in:
         if how.protocol:
             document["auth_protocol_id"] = _PROTOCOL_IDS.get(how.protocol, OTHER_ID)
             document["auth_protocol"] = how.protocol
@@ -198,63 +198,63 @@ def _authentication(summary: Summary, document: JsonObject) -> None:
             ]
 
 
-def _entity_management(summary: Summary, document: JsonObject) -> None:
-    subject = _subject(summary)
+def _entity_management(facts: Facts, document: JsonObject) -> None:
+    subject = _subject(facts)
     entity = document["entity"] = dict(_resource(subject))
-    if (scope := summary.scope()) and scope is not subject:
+    if (scope := facts.scope()) and scope is not subject:
         entity["group"] = _resource(scope)
-    if user := summary.affected_user():
+    if user := facts.affected_user():
         entity["user"] = _named(user)
-    if summary.role:
-        entity["data"] = {"role": summary.role}
+    if facts.role:
+        entity["data"] = {"role": facts.role}
 
 
-def _user_access(summary: Summary, document: JsonObject) -> None:
-    document["user"] = _named(summary.affected_user())
-    document["privileges"] = [summary.role or "unknown"]
-    if summary.entity and summary.entity.type != "User":
-        document["resources"] = [_resource(summary.entity)]
+def _user_access(facts: Facts, document: JsonObject) -> None:
+    document["user"] = _named(facts.affected_user())
+    document["privileges"] = [facts.role or "unknown"]
+    if facts.entity and facts.entity.type != "User":
+        document["resources"] = [_resource(facts.entity)]
 
 
-def _group_management(summary: Summary, document: JsonObject) -> None:
-    group = summary.group()
+def _group_management(facts: Facts, document: JsonObject) -> None:
+    group = facts.group()
     document["group"] = _named(group)
-    if user := summary.affected_user():
+    if user := facts.affected_user():
         document["user"] = _named(user)
-    if summary.role:
-        document["privileges"] = [summary.role]
-    for thing in (summary.entity, summary.target):
+    if facts.role:
+        document["privileges"] = [facts.role]
+    for thing in (facts.entity, facts.target):
         is_group = group is not None and (thing.type, thing.id) == (group.type, group.id)
         if thing and not is_group and thing.type not in (None, "User"):
             document.setdefault("resource", _resource(thing))
 
 
-def _web_resources_activity(summary: Summary, document: JsonObject) -> None:
-    resources = document["web_resources"] = _resources(summary)
-    if summary.git_protocol:
-        git = {"verb": summary.git_verb} if summary.git_verb else {}
-        if summary.git_action:
-            git["action"] = summary.git_action
-        git["protocol"] = summary.git_protocol
+def _web_resources_activity(facts: Facts, document: JsonObject) -> None:
+    resources = document["web_resources"] = _resources(facts)
+    if facts.git_protocol:
+        git = {"verb": facts.git_verb} if facts.git_verb else {}
+        if facts.git_action:
+            git["action"] = facts.git_action
+        git["protocol"] = facts.git_protocol
         resources[0] = resources[0] | {"data": git}
     document["metadata"]["profiles"] = ["host"]  # Only this profile gives the class an `actor`.
 
 
-def _api_activity(summary: Summary, document: JsonObject) -> None:
-    document["api"] = {"operation": summary.type}
-    document["resources"] = _resources(summary)
+def _api_activity(facts: Facts, document: JsonObject) -> None:
+    document["api"] = {"operation": facts.type}
+    document["resources"] = _resources(facts)
     document.setdefault("actor", {"user": _NOT_NAMED})
     document.setdefault("src_endpoint", _NOT_NAMED)
 
 
-def _resources(summary: Summary) -> list[JsonObject]:
-    subject = _subject(summary)
-    if subject is not summary.entity and summary.entity:
-        return [_resource(subject), _resource(summary.entity)]
+def _resources(facts: Facts) -> list[JsonObject]:
+    subject = _subject(facts)
+    if subject is not facts.entity and facts.entity:
+        return [_resource(subject), _resource(facts.entity)]
     return [_resource(subject)]
 
 
-_CLASS_ATTRIBUTES: dict[str, Callable[[Summary, JsonObject], None]] = {
+_CLASS_ATTRIBUTES: dict[str, Callable[[Facts, JsonObject], None]] = {
     "account_change": _account_change,
     "authentication": _authentication,
     "entity_management": _entity_management,

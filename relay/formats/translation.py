@@ -1,4 +1,4 @@
-"""What OCSF, ECS, CEF and LEEF have in common: a summary, the original beside it, and one way to shrink."""
+"""What OCSF, ECS, CEF and LEEF have in common: an event's facts, the original beside it, and one way to shrink."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -8,12 +8,12 @@ import msgspec
 
 from relay.events import Event, JsonObject
 from relay.events.shortening import fill, shorten
-from relay.meaning.summary import Summary, summarize
+from relay.meaning.facts import Facts, read_facts
 
 VENDOR = "GitLab"
 PRODUCT = "GitLab"
 
-# The width of the summary's texts, and whether to be terse. The first stage that fits is used.
+# The width of the facts' texts, and whether to be terse. The first stage that fits is used.
 _STAGES = ((1023, False), (256, False), (256, True), (128, True), (64, True), (40, True), (24, True))
 
 
@@ -27,30 +27,32 @@ class Cut(msgspec.Struct, gc=False):
 
 
 class Translation(ABC):
+    """Its public methods take the facts as `summary`, which is the argument's released name."""
+
     WIDTH: ClassVar[int] = 8000
     """The longest text in a mapped field. It holds GitLab's longest path, and Lucene can index it."""
 
     @abstractmethod
-    def write(self, summary: Summary, fields: JsonObject, line: bytes) -> bytes:
-        """The summary and the whole original."""
+    def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
+        """The facts and the whole original."""
 
     @abstractmethod
-    def write_cut(self, summary: Summary, cut: Cut) -> bytes:
-        """The summary, the mark of a shortened event, and what is left of the original."""
+    def write_cut(self, summary: Facts, cut: Cut) -> bytes:
+        """The facts, the mark of a shortened event, and what is left of the original."""
 
     def whole(self, event: Event) -> bytes:
         fields = event.fields()
-        return self.write(summarize(event, fields, self.WIDTH), fields, event.line)
+        return self.write(read_facts(event, fields, self.WIDTH), fields, event.line)
 
     def shortened(self, event: Event, limit: int, size: int) -> bytes | None:
         fields = event.fields()
         for width, terse in _STAGES:
-            summary = summarize(event, fields, width)
-            bare = self.write_cut(summary, Cut(size, terse))
+            facts = read_facts(event, fields, width)
+            bare = self.write_cut(facts, Cut(size, terse))
             if len(bare) <= limit:
-                write = partial(self._with_rest, summary, fields, size, terse)
+                write = partial(self._with_rest, facts, fields, size, terse)
                 return fill(write, limit, limit - len(bare)) or bare
         return None
 
-    def _with_rest(self, summary: Summary, fields: JsonObject, size: int, terse: bool, room: int) -> bytes:
-        return self.write_cut(summary, Cut(size, terse, shorten(fields, room)))
+    def _with_rest(self, facts: Facts, fields: JsonObject, size: int, terse: bool, room: int) -> bytes:
+        return self.write_cut(facts, Cut(size, terse, shorten(fields, room)))

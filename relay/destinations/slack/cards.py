@@ -9,7 +9,7 @@ from relay.events import Event, as_streamed
 from relay.events.times import rfc3339
 from relay.formats import Severity
 from relay.logs import inert
-from relay.meaning.summary import Summary, Thing, summarize
+from relay.meaning.facts import Facts, Thing, read_facts
 from relay.meaning.values import is_redacted
 
 _READ_BYTES = 4000
@@ -66,22 +66,22 @@ class Card(msgspec.Struct, array_like=True, gc=False):
 
 def card_of(event: Event) -> Card:
     fields = event.fields()
-    summary = summarize(event, fields, _READ_BYTES)
-    entity, target, hidden = summary.entity, summary.target, as_streamed(fields).get("ip_address")
+    facts = read_facts(event, fields, _READ_BYTES)
+    entity, target, hidden = facts.entity, facts.target, as_streamed(fields).get("ip_address")
     return Card(
-        type=plain(summary.type, _NAME),
-        severity=summary.classification.severity,
-        failed=summary.classification.outcome == "failure",
-        time_ms=summary.time_ms,
-        who=_who(summary),
-        what=plain(_what(summary), _MESSAGE),
+        type=plain(facts.type, _NAME),
+        severity=facts.classification.severity,
+        failed=facts.classification.outcome == "failure",
+        time_ms=facts.time_ms,
+        who=_who(facts),
+        what=plain(_what(facts), _MESSAGE),
         where=_thing(entity),
         target="" if _adds_nothing(target, entity) else _thing(target),
-        role=_role(summary),
-        address=summary.ip or (str(hidden) if is_redacted(hidden) else ""),
-        id=plain(summary.id or "", _NAME),
-        source=summary.source,
-        is_test=summary.is_test,
+        role=_role(facts),
+        address=facts.ip or (str(hidden) if is_redacted(hidden) else ""),
+        id=plain(facts.id or "", _NAME),
+        source=facts.source,
+        is_test=facts.is_test,
     )
 
 
@@ -108,9 +108,9 @@ def _visible(character: str) -> str:
     return ascii(character)[1:-1]
 
 
-def _who(summary: Summary) -> str:
+def _who(facts: Facts) -> str:
     """The kind stands first, since anyone can title a key like a user."""
-    kind, author = summary.author_kind, summary.author
+    kind, author = facts.author_kind, facts.author
     name = _quoted(author.name)
     if kind == "system":
         return "GitLab itself"
@@ -118,23 +118,23 @@ def _who(summary: Summary) -> str:
         return f"someone not signed in, as {name}" if name else "someone not signed in"
     label = _KINDS.get(kind, "user" if kind == "user" else "")
     who = " ".join(filter(None, [label, name, author.id and f"(id {plain(author.id, _NAME)})"]))
-    if behind := summary.behind:
+    if behind := facts.behind:
         who += f", {_BEHIND[behind.type or '']} {_quoted(behind.name or behind.id)}"
     return who or "unknown"
 
 
-def _what(summary: Summary) -> str:
-    if verb := summary.git_verb or ("clone or pull" if summary.git_action == "git-upload-pack" else None):
-        return f"{verb} over {summary.git_protocol}"
-    return summary.message or ""
+def _what(facts: Facts) -> str:
+    if verb := facts.git_verb or ("clone or pull" if facts.git_action == "git-upload-pack" else None):
+        return f"{verb} over {facts.git_protocol}"
+    return facts.message or ""
 
 
-def _role(summary: Summary) -> str:
+def _role(facts: Facts) -> str:
     """GitLab's own sentence is just "Membership created", also for an Owner."""
-    if summary.role_change:
-        before, after = (plain(name or "", _NAME) for name in summary.role_change)
+    if facts.role_change:
+        before, after = (plain(name or "", _NAME) for name in facts.role_change)
         return f"from {before} to {after}"
-    return plain(summary.role or "", _NAME)
+    return plain(facts.role or "", _NAME)
 
 
 def _adds_nothing(target: Thing, place: Thing) -> bool:

@@ -51,7 +51,7 @@ class Thing(msgspec.Struct, gc=False):
         return known
 
 
-class Summary(msgspec.Struct, gc=False):
+class Facts(msgspec.Struct, gc=False):
     """Every text is either None or not empty."""
 
     id: str | None
@@ -115,7 +115,7 @@ class Summary(msgspec.Struct, gc=False):
         return entity if entity.type == "Group" and entity else targeted
 
 
-def summarize(event: Event, fields: JsonObject, width: int) -> Summary:
+def read_facts(event: Event, fields: JsonObject, width: int) -> Facts:
     """Texts longer than `width` bytes are cut and marked."""
     fields = as_streamed(fields)
     details = fields.get("details")
@@ -135,7 +135,7 @@ def summarize(event: Event, fields: JsonObject, width: int) -> Summary:
     time_ms = parse_ms(fields.get("created_at"))
     id_width = width if width > _NAME_WIDTH else _NAME_WIDTH
     type_width = id_width if id_width < _LONGEST_TYPE else _LONGEST_TYPE
-    summary = Summary(
+    facts = Facts(
         id=_text(fields.get("id"), id_width),
         type=clip(event.type, type_width),
         source=event.source,
@@ -159,29 +159,27 @@ def summarize(event: Event, fields: JsonObject, width: int) -> Summary:
         is_test=fields.get(TEST_FIELD) is True,
     )
     if behind:
-        summary.behind = Thing(behind.relation, _text(behind.id, width), _text(behind.name, width))
+        facts.behind = Thing(behind.relation, _text(behind.id, width), _text(behind.name, width))
     if event_class == "web_resources_activity":
         if (git := git_operation(details)).protocol:
-            summary.git_action, summary.git_protocol = _text(git.action, width), _text(git.protocol, width)
-            summary.git_verb = _text(git.verb, width)
-        return summary
+            facts.git_action, facts.git_protocol = _text(git.action, width), _text(git.protocol, width)
+            facts.git_verb = _text(git.verb, width)
+        return facts
     if event_class == "authentication":
-        summary.sign_in = sign_in(meant, details)
-        return summary
+        facts.sign_in = sign_in(meant, details)
+        return facts
     if event_class == "entity_management":
-        summary.about_access = (
-            is_about_a_credential(meant)
-            or meant in _MEMBERSHIPS
-            or summary.target.type in _CREDENTIAL_TARGETS
+        facts.about_access = (
+            is_about_a_credential(meant) or meant in _MEMBERSHIPS or facts.target.type in _CREDENTIAL_TARGETS
         )
     change = roles.roles_of(meant, fields, details)
     if change is roles.NO_ROLES and event_class in _ROLE_CLASSES:
         change = roles.named_in(details)
     if role := change.at_stake:
-        summary.role = _text(role.name, width)
+        facts.role = _text(role.name, width)
     if change.before and change.after and not change.unchanged:
-        summary.role_change = _text(change.before.name, width), _text(change.after.name, width)
-    return summary
+        facts.role_change = _text(change.before.name, width), _text(change.after.name, width)
+    return facts
 
 
 def _text(value: Json, width: int) -> str | None:
