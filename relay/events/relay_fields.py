@@ -82,6 +82,11 @@ class PlaceFields(msgspec.Struct, omit_defaults=True):
     as_name: str | None = None
 
 
+def is_own(event: Event) -> bool:
+    """Whether it is a summary or a finding, which the relay made and no route chose."""
+    return b'"relay_' in event.line and not event.fields().keys().isdisjoint((SUMMARY, DETECTION))
+
+
 def rename_reserved(event: Event) -> None:
     """Change a received event so that it cannot pass for the relay's own. Any other keeps its bytes."""
     if event.type == DETECTION:

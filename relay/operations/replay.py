@@ -7,6 +7,7 @@ from functools import partial
 from relay.config.errors import did_you_mean
 from relay.errors import BadRequestError
 from relay.events import Event
+from relay.events.relay_fields import is_own
 from relay.operations.destinations import require_known
 from relay.operations.replay_files import Files
 from relay.operations.safeguards import refuse_slips
@@ -31,7 +32,10 @@ _UNCHECKED = (
 
 
 class Replay:
-    """Raises BadRequestError. It follows today's routes unless `ignore_routes`."""
+    """Raises BadRequestError. It follows today's routes unless `ignore_routes`.
+
+    No route leads a summary or a finding anywhere, so only `ignore_routes` sends those.
+    """
 
     def __init__(
         self,
@@ -48,6 +52,7 @@ class Replay:
         if not (routes or ignore_routes):
             raise BadRequestError(f"no route leads to {to}: add one, or replay with --ignore-routes")
         self._store, self._to, self._wanted, self._progress = store, to, wanted, progress
+        self._ignore_routes = ignore_routes
         takes_all = ignore_routes or any(not (route.match or route.unless) for route in routes)
         self._rules = None if takes_all else Rules(routes)
         self._fields = field_reader(path for route in routes for path in (*route.match, *route.unless))
@@ -136,12 +141,14 @@ class Replay:
         self._progress.warnings += archive.faults
 
     async def _offer(self, shard: int, events: list[Event]) -> None:
+        offered = len(events)
+        if not self._ignore_routes:
+            events = [event for event in events if not is_own(event)]
         if self._rules:
             pairs = zip(events, self._fields(events), strict=True)
             verdict, name = self._rules.verdict, self._renamed.get
-            routed = [e for e, fields in pairs if verdict(name(e.source, e.source), e.type, fields).to]
-            self.left_out += len(events) - len(routed)
-            events = routed
+            events = [e for e, fields in pairs if verdict(name(e.source, e.source), e.type, fields).to]
+        self.left_out += offered - len(events)
         size = sum([len(event.line) for event in events])
         overfull = (
             len(self._gathered) + len(events) > packs.PACK_EVENTS or self._size + size > packs.PACK_BYTES

@@ -41,9 +41,7 @@ async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], rout
     move = store.move(shard)
     for destination, entries_out in routed.outboxes.items():
         move.add(keys.outbox(destination), entries_out, within=1)
-    for entry in routed.history:
-        is_small = entry.count < SMALL_PACK_EVENTS and entry.size < packs.PACK_BYTES
-        move.add(keys.RECENT if is_small else keys.HISTORY, [entry])
+    add_to_history(move, routed.history)
     for (source, outcome), count in routed.counts.items():
         move.count(Stat.of(outcome, source), count)
     for source, last_ms in routed.last_ms.items():
@@ -55,6 +53,12 @@ async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], rout
     (routed.books or partial(_count_the_packs, routed))(move)
     move.remove(keys.INBOX, entries)
     return await move.commit()
+
+
+def add_to_history(move: Transaction, entries: Sequence[Entry]) -> None:
+    for entry in entries:
+        is_small = entry.count < SMALL_PACK_EVENTS and entry.size < packs.PACK_BYTES
+        move.add(keys.RECENT if is_small else keys.HISTORY, [entry])
 
 
 def _count_the_packs(routed: Routed, move: Transaction) -> None:

@@ -1,0 +1,35 @@
+import json
+
+import pytest
+
+from relay.events import Event
+from relay.events.times import now_ms
+from relay.store.core.packs import RoutingDecision
+from relay.store.queues import own_events
+from tests.harness.commands import run
+from tests.harness.events import event
+
+
+@pytest.mark.parametrize("field", ["relay_summary", "relay_detection"])
+def test_an_own_event_is_queued_traced_and_balanced_and_no_replay_routes_it(stage, tmp_path, field):
+    fields = event(id="made-here", **{field: {"count": 2}})
+
+    async def queue(store):
+        made = Event(0, "default", fields["event_type"], now_ms(), json.dumps(fields).encode())
+        move = store.move(0)
+        own_events.queue(move, [(made, RoutingDecision(to=("archive",)))])
+        await move.commit()
+
+    stage.do(queue)
+    assert (stage.waiting("archive"), stage.waiting("siem")) == ([fields], [])
+    [traced] = json.loads(run(stage, "trace", "made-here", "--json").stdout)["events"]
+    assert traced["destinations"]["archive"]["state"] == "waiting"
+    balance = json.loads(run(stage, "status", "--json").stdout)["balance"]
+    assert (balance["remainder"], balance["destinations"]["archive"]["routed"]) == (0, 1)
+
+    (tmp_path / "kept.ndjson").write_text(json.dumps(fields))
+    for origin in (["--since", "1h"], ["--from", tmp_path / "kept.ndjson", "--since", "2001-01-01"]):
+        assert "Left out 1 event" in run(stage, "replay", "--to", "siem", *origin).stdout
+    assert stage.waiting("siem") == []
+    run(stage, "replay", "--to", "siem", "--since", "1h", "--ignore-routes")
+    assert stage.waiting("siem") == [fields]
