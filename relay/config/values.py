@@ -112,7 +112,7 @@ def _secret(text: str) -> str:
     return secret
 
 
-def _url(text: str) -> str:
+def parse_url(text: str) -> str:
     url = _text(text)
     try:
         parts = urlsplit(url)
@@ -133,7 +133,7 @@ def _url(text: str) -> str:
 
 
 def _secret_url(text: str) -> str:
-    url = _secret(_url(text))
+    url = _secret(parse_url(text))
     _remember_part(urlsplit(url).path.rstrip("/").rpartition("/")[2])
     return url
 
@@ -191,7 +191,7 @@ Text = Annotated[str, Scalar(_text)]
 """Trimmed and not empty."""
 Secret = Annotated[str, Scalar(_secret)]
 """Text that is scrubbed from logs, errors and dead letters."""
-Url = Annotated[str, Scalar(_url)]
+Url = Annotated[str, Scalar(parse_url)]
 SecretUrl = Annotated[str, Scalar(_secret_url)]
 Headers = Annotated[dict[str, Text], Checked(_headers)]
 Name = Annotated[str, Scalar(_name)]

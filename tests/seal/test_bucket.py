@@ -4,6 +4,7 @@ import gzip
 import json
 import logging
 import os
+from pathlib import Path
 
 import botocore.session
 import pytest
@@ -15,6 +16,7 @@ from relay.config import ConfigError
 from relay.destinations.outcomes import Outcome, Result, SendError
 from relay.destinations.replies import Reply
 from relay.destinations.s3 import bucket as s3_bucket
+from relay.events.times import now_ms
 from relay.seal import layout
 from relay.seal.storage import StorageError
 from relay.seal.verify import Period, Verifier
@@ -24,7 +26,7 @@ from tests.harness.events import event, events, ids, read_ndjson
 from tests.harness.relay import FAST
 from tests.harness.waiting import free_port, until
 from tests.seal.chains import configured, eventually, notice
-from tests.seal.vaults import cli, findings, verified
+from tests.seal.vaults import MINUTE, cli, findings, verified
 
 LOGIN = {"access_key_id": "testing", "secret_access_key": "testing-secret"}
 PREFIX = "git lab/é+"
@@ -258,3 +260,20 @@ def test_a_replay_names_what_it_cannot_read_and_goes_on(make_relay, bucket):
     output = run(relay, *words, "vault", exits=1).output
     for text in ("a.ndjson.gz cannot be read", "b.ndjson.gz: HTTP 403 InvalidObjectState", "queue 1 event"):
         assert text in output
+
+
+def test_verify_takes_an_address_with_or_without_a_configuration(bucket, vault, monkeypatch, tmp_path):
+    vault.clock = now_ms() - 10 * MINUTE
+    for path in filter(Path.is_file, vault.fill(2).path.rglob("*")):
+        key = f"{PREFIX}/{path.relative_to(vault.path)}"
+        bucket.put_object(Bucket=bucket.name, Key=key, Body=path.read_bytes())
+    words = (f"s3://{bucket.name}/{PREFIX}", "--key", vault.public)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "no address")
+    refused = cli("verify", *words)
+    assert (refused.exit_code, "AWS_ENDPOINT_URL is not a URL" in refused.stderr) == (2, True)
+    path = configured(tmp_path, vault={"type": "s3", **bucket.settings}).path
+    assert verified(*words, "-c", path)["objects"] == 2
+    for name, value in {**LOGIN, "endpoint_url_s3": bucket.settings["endpoint"]}.items():
+        monkeypatch.setenv(f"AWS_{name.upper()}", value)
+    assert verified(*words)["objects"] == 2

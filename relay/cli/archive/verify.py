@@ -11,19 +11,19 @@ import click
 import msgspec
 
 from relay.cli.context import Failure, config_option, say
+from relay.cli.options.archives import BUCKET_SCHEME, Opened, open_archive
 from relay.cli.run_operation import warn, with_progress
 from relay.errors import BadRequestError
 from relay.events.times import parse_ms
 from relay.operations.throttle import Progress
 from relay.seal import keys
 from relay.seal.folder import Folder
-from relay.seal.storage import Storage, StorageError
+from relay.seal.storage import StorageError
 from relay.seal.verify import Period, Report, Verifier
 from relay.seal.verify.report import MOST_NAMED, Fault, Unsealed
 from relay.search.filters import parse_time
 from relay.status.wording import count, duration, size
 
-_Opened = contextlib.AbstractAsyncContextManager[Storage]
 _UNSEALED: dict[Fault | Unsealed, str] = {
     "unexplained": "unexplained",
     "newer": "newer than the last digest",
@@ -40,7 +40,7 @@ class NoVerdict(Failure):
 
 @click.command()
 @config_option
-@click.argument("folder", required=False, type=click.Path(path_type=Path, file_okay=False, readable=False))
+@click.argument("folder", required=False, type=click.Path(file_okay=False, readable=False))
 @click.option("--destination", metavar="NAME", help="In place of FOLDER: a configured folder or bucket.")
 @click.option(
     "--key",
@@ -56,7 +56,7 @@ class NoVerdict(Failure):
 @click.option("--json", "as_json", is_flag=True, help="One JSON object.")
 def verify(
     path: Path,
-    folder: Path | None,
+    folder: str | None,
     destination: str | None,
     key_paths: tuple[Path, ...],
     head: str | None,
@@ -66,6 +66,7 @@ def verify(
 ) -> None:
     """Check that a sealed archive has not been changed. A FOLDER needs no configuration, Redis or network.
 
+    FOLDER may also be s3://BUCKET/PREFIX.
     The exit status is 0 if it is intact, 1 if it is not, and 2 if it could not be checked.
     """
     if (folder is None) == (destination is None):
@@ -73,16 +74,17 @@ def verify(
     if head is not None and not re.fullmatch("[0-9a-f]{64}", head := head.strip().lower()):
         raise click.BadParameter("expected the 64 hexadecimal digits of a SHA-256", param_hint="--head")
     period, trusted = _period(since, until), _load_keys(key_paths, folder)
-    opened: _Opened
-    if destination is None:
-        assert folder is not None
-        opened = contextlib.nullcontext(Folder(folder))
-        if not folder.exists():
-            hint = "; a bucket needs --destination" if "s3:" in folder.parts else ""
-            warn([f"there is no folder {folder}{hint}"])
+    opened: Opened
+    if folder is not None:
+        if folder.startswith(BUCKET_SCHEME) or os.path.exists(folder):
+            opened = open_archive(folder, path)
+        else:  # The removal of a whole archive is a fault too.
+            warn([f"there is no folder {folder}"])
+            opened = contextlib.nullcontext(Folder(Path(folder)))
     else:
         from relay.cli.options import storages
 
+        assert destination is not None
         settings = storages.settings_named(path, destination)
         opened = storages.open_storage(settings)
         if settings.seal and not trusted:
@@ -110,7 +112,7 @@ def _period(since: str | None, until: str | None) -> Period:
     return period
 
 
-def _load_keys(paths: tuple[Path, ...], folder: Path | None) -> list[keys.PublicKey]:
+def _load_keys(paths: tuple[Path, ...], folder: str | None) -> list[keys.PublicKey]:
     try:
         trusted = [keys.load_public(path) for path in paths]
     except keys.KeyFileError as error:
@@ -121,7 +123,7 @@ def _load_keys(paths: tuple[Path, ...], folder: Path | None) -> list[keys.Public
     return trusted
 
 
-async def _check(opened: _Opened, trusted: list[keys.PublicKey], period: Period, head: str | None) -> Report:
+async def _check(opened: Opened, trusted: list[keys.PublicKey], period: Period, head: str | None) -> Report:
     progress = Progress()
 
     def advance(fraction: float, events: int) -> None:

@@ -1,6 +1,7 @@
 """The folder or the bucket of a destination, for the commands that read an archive."""
 
 import contextlib
+import os
 from collections.abc import AsyncIterator
 from pathlib import Path
 
@@ -8,16 +9,17 @@ from msgspec.structs import replace
 
 from relay import destinations
 from relay.cli.context import BadConfiguration, load
+from relay.cli.options.archives import BUCKET_SCHEME as BUCKET_SCHEME
 from relay.config import Config, DestinationSettings
 from relay.config.errors import did_you_mean
 from relay.config.load import Needs
+from relay.config.values import parse_url
 from relay.destinations.archive import ArchiveSettings
 from relay.destinations.s3 import S3Destination, S3Settings
 from relay.seal.folder import Folder
 from relay.seal.storage import Storage
 
 Archived = ArchiveSettings | S3Settings
-BUCKET_SCHEME = "s3://"
 
 
 def archives_in(config: Config) -> list[str]:
@@ -33,20 +35,30 @@ def settings_named(path: Path, name: str) -> Archived:
     return settings
 
 
-def settings_at(path: Path, config: Config, address: str) -> S3Settings:
-    """For s3://BUCKET/PREFIX. A destination with that bucket lends its endpoint and its credentials."""
+def settings_at(path: Path, config: Config | None, address: str) -> S3Settings:
+    """For s3://BUCKET/PREFIX. A destination with that bucket lends its settings, else AWS's variables."""
     bucket, _, prefix = address.removeprefix(BUCKET_SCHEME).partition("/")
     known: list[DestinationSettings] = []
-    if any(settings.type == "s3" for settings in config.destinations.values()):
+    if config and any(settings.type == "s3" for settings in config.destinations.values()):
         known += load(path, Needs.DESTINATIONS).config.destinations.values()
     alike = [one for one in known if isinstance(one, S3Settings) and one.bucket == bucket]
     alike.sort(key=lambda one: not prefix.startswith(one.prefix.strip("/")))
     try:
-        return (
-            replace(alike[0], prefix=prefix) if alike else S3Settings(type="s3", bucket=bucket, prefix=prefix)
-        )
+        if alike:
+            return replace(alike[0], prefix=prefix)
+        return S3Settings(type="s3", bucket=bucket, prefix=prefix, endpoint=_ambient_endpoint())
     except ValueError as error:
         raise BadConfiguration(f"{address}: {error}") from None
+
+
+def _ambient_endpoint() -> str | None:
+    for variable in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"):
+        try:
+            if text := os.environ.get(variable):
+                return parse_url(text)
+        except ValueError as error:
+            raise BadConfiguration(f"{variable} {error}") from None
+    return None
 
 
 @contextlib.asynccontextmanager
