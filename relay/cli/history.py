@@ -11,17 +11,17 @@ from relay.cli.context import BadConfiguration, Failure, config_option, say
 from relay.cli.options.filters import filter_options, json_option, limit_option, match_options, options
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
-from relay.cli.run_operation import make_filter, operate, warn
+from relay.cli.run_operation import operate, warn
 from relay.config import ConfigError
 from relay.config.load import Needs
 from relay.errors import BadRequestError
 from relay.events import as_streamed
 from relay.logs import inert
 from relay.process.load_config import load_config
+from relay.search import query
 from relay.search import trace as tracing
-from relay.search.filters import EitherFilter, Filter
+from relay.search.filters import Filter
 from relay.search.history import Search, Tail
-from relay.search.query import parse_query
 from relay.search.views import Preview
 from relay.secrets import scrub
 from relay.store import Store
@@ -35,8 +35,8 @@ _COLUMNS = (
     Column("TO", 20, lambda view, _: ",".join(view.to), expendable=4),
 )
 _COLORS = {"delivered": "green", "waiting": "yellow"}
-_WORDS_HELP = """FIELD=VALUE and FIELD!=VALUE among the WORDS are conditions, as in the console.
-The other words are one text to look for, anywhere in the event."""
+_WORDS_HELP = """Each of the WORDS must occur in the event, in any letter case. Quotes make a phrase.
+FIELD=VALUE and FIELD!=VALUE among them are conditions, as in the console."""
 
 _words_options = options(
     click.argument("words", nargs=-1),
@@ -84,20 +84,15 @@ def search(path: Path, limit: int | None, as_json: bool, **given: Any) -> None:
     operate(path, find)
 
 
-def _filter_of(words: Sequence[str], text: str | None, match: Sequence[str], **given: Any) -> Filter:
-    query = parse_query(words)
-    if text and query.text:
+def _filter_of(words: Sequence[str], **given: Any) -> Filter:
+    if given["text"] and not all(term.path for term in query.parse(words)):
         raise BadConfiguration("give the text either as words or with --text, not both")
-    conditions = [*match, *query.match]
-    if text or len(words) > 1 or not query.match:
-        return make_filter(match=conditions, text=text or query.text, **given)
-    # A script may mean its one argument as text, which is how 0.1.0 read it.
-    as_text = make_filter(match=match, text=words[0], **given)
     try:
-        return EitherFilter(as_text, match=conditions, text=query.text, **given)
+        wanted = query.typed_filter(words, **given)
     except BadRequestError as error:
-        warn([f"{error}; it is looked for as text"])
-        return as_text
+        raise BadConfiguration(str(error)) from None
+    warn(wanted.notes)
+    return wanted
 
 
 @click.command()

@@ -4,7 +4,7 @@ import copy
 import ipaddress
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -17,18 +17,18 @@ from relay.config.globs import compile_glob
 from relay.config.schema import Condition, Operators
 from relay.config.values import parse_duration
 from relay.errors import BadRequestError
-from relay.events import Event
+from relay.events import Event, JsonObject
 from relay.events.jsontext import well_formed
 from relay.events.times import now_ms, parse_ms
 from relay.formats import MEANINGS
 from relay.routing.rules import Clauses
 from relay.search.prefilter import BESIDE_THE_LINE, Prefilter, field_reader
+from relay.search.text import Text, fold_values, readings
 
 END_OF_TIME_MS = 2**53
 _ONLY_THE_FIRST_CLAUSE = 1
 _REMEMBERED_ANSWERS = 50_000
 _LONGEST_REMEMBERED = 200
-_encode = msgspec.json.encode
 _encode_lines = msgspec.json.Encoder().encode_lines
 
 
@@ -122,10 +122,50 @@ def _parse_ref(text: str) -> int:
     return int(text, 16)
 
 
+class _Matcher:
+    """Takes the events for which the first clause holds, and no other."""
+
+    def __init__(self, clauses: Sequence[Mapping[str, Condition]], *, folded: bool = False) -> None:
+        paths = {path for clause in clauses for path in clause}
+        self._clauses, self._folded, self._fields = Clauses(clauses), folded, field_reader(paths)
+        self._by_origin = not paths.isdisjoint(BESIDE_THE_LINE)
+        self._by_meaning = not paths.isdisjoint(MEANING_FIELDS)
+        self._answers: dict[bytes, bool] = {}
+
+    def matches(self, events: Sequence[Event]) -> list[bool | None]:
+        """Values recur, so answers are remembered by the JSON of the values that they rest on."""
+        fields = self._fields(events)
+        if self._by_meaning:  # It rests on the whole event, which never recurs.
+            return list(map(self._holds, events, fields))
+        values = (
+            [(e.source, e.type, f) for e, f in zip(events, fields, strict=True)]
+            if self._by_origin
+            else fields
+        )
+        keys = _encode_lines(values).splitlines()
+        answers = list(map(self._answers.get, keys))
+        for n in [n for n, answer in enumerate(answers) if answer is None] if None in answers else ():
+            answers[n] = answer = self._holds(events[n], fields[n])
+            if len(self._answers) < _REMEMBERED_ANSWERS and len(keys[n]) <= _LONGEST_REMEMBERED:
+                self._answers[keys[n]] = answer
+        return answers
+
+    def _holds(self, event: Event, fields: JsonObject) -> bool:
+        about = (event.source, event.type, fields)
+        held = self._clauses.holding(*map(fold_values, about) if self._folded else about)
+        return held == _ONLY_THE_FIRST_CLAUSE
+
+
+def _folded(condition: Condition) -> Condition:
+    return tuple(one for old in condition for one in (readings(old) if isinstance(old, str) else [old]))
+
+
 class Filter:
     """A filter for the store. All that is given must hold. Raises BadRequestError.
 
     `match` and `unless` are as in a route, and `match` also takes `FIELD!=VALUE`.
+    `words` and `typed` are from `query`. `typed` is like `match`, but a wanted value is compared folded.
+    An unwanted one is not, so that "Deploy-Bot" cannot hide behind `author_name!=deploy-bot`.
     """
 
     def __init__(
@@ -138,12 +178,15 @@ class Filter:
         text: str | None = None,
         event_id: str | None = None,
         ref: str | None = None,
+        words: Iterable[str] = (),
+        typed: Iterable[str] = (),
     ) -> None:
         self.since_ms = parse_time(since) if since else 0
         self.until_ms = parse_time(until) if until else END_OF_TIME_MS
         if self.since_ms > self.until_ms:
             raise BadRequestError(f"the range ends ({until}) before it begins ({since})")
-        match, unless = list(match), list(unless)
+        exact = {*parse_conditions(match := list(match)), *MEANING_FIELDS}
+        match, unless = [*match, *typed], list(unless)
         wanted = parse_conditions(match)
         unwanted = [{path[:-1]: wanted.pop(path)} for path in list(wanted) if path.endswith("!")]
         unwanted += filter(None, [_parse_unless(unless)])
@@ -155,18 +198,24 @@ class Filter:
         """Each value by which events are left out, with its field."""
         self._id = None if event_id is None else well_formed(event_id)
         self._ref = None if ref is None else _parse_ref(ref)
-        self._text = well_formed(text or "").lower()
-        self._clauses = Clauses([wanted, *unwanted]) if wanted or unwanted else None
-        self.paths = paths = {path for clause in (wanted, *unwanted) for path in clause}
-        self._fields, self._by_origin = field_reader(paths), not paths.isdisjoint(BESIDE_THE_LINE)
-        self._by_meaning = not paths.isdisjoint(MEANING_FIELDS)
-        self._answers: dict[bytes, bool] = {}
-        self.by_time_only = not (self._clauses or self._text) and event_id is None and ref is None
+        self.paths = {path for clause in (wanted, *unwanted) for path in clause}
+        self.notes: list[str] = []
+        """Doubts about what was asked, for the person who asked."""
+        folded = {path: _folded(wanted.pop(path)) for path in wanted.keys() - exact}
+        self._matchers = [_Matcher([wanted, *unwanted])] if wanted or unwanted else []
+        self._matchers += [_Matcher([folded], folded=True)] if folded else []
+        self._texts = [Text(word, phrase=True) for word in words] + ([Text(text)] if text else [])
+        self.by_time_only = not (self._matchers or self._texts) and event_id is None and ref is None
         self.takes_everything = self.by_time_only and not (since or until)
-        self._prefilter = Prefilter(wanted | ({"id": (self._id,)} if self._id else {}), self._text, self._ref)
+        by_id = {"id": (self._id,)} if self._id else {}
+        self._prefilter = Prefilter(wanted | by_id, self._texts, self._ref, folded)
 
     def clue(self, plain: bytes) -> bytes | None:
         return self._prefilter.find(plain)
+
+    def possible_lines(self, ndjson: bytes) -> list[bytes]:
+        """In their order, those of these whole lines that `select` might take."""
+        return self._prefilter.lines(ndjson)
 
     def select(self, events: Sequence[Event], clue: bytes = b"", floor_ms: int = 0) -> list[int]:
         since_ms, until_ms = max(self.since_ms, floor_ms), self.until_ms
@@ -179,42 +228,14 @@ class Filter:
             found = [n for n in found if events[n].ref == self._ref]
         if self._id is not None:
             found = [n for n in found if self._has_the_id(events[n])]
-        if self._text:
-            found = [n for n in found if self._mentions(events[n])]
-        if self._clauses and found:
-            found = list(itertools.compress(found, self._matches(self._clauses, [events[n] for n in found])))
+        for text in self._texts:
+            found = [n for n in found if text.occurs_in(events[n].line)]
+        for matcher in self._matchers:
+            found = list(itertools.compress(found, matcher.matches([events[n] for n in found])))
         return found
 
     def _has_the_id(self, event: Event) -> bool:
         return event.id() == self._id
-
-    def _matches(self, clauses: Clauses, events: Sequence[Event]) -> list[bool | None]:
-        """Values recur, so answers are remembered by the JSON of the values that they rest on."""
-        fields = self._fields(events)
-        if self._by_meaning:  # It rests on the whole event, which never recurs.
-            pairs = zip(events, fields, strict=True)
-            return [clauses.holding(e.source, e.type, f) == _ONLY_THE_FIRST_CLAUSE for e, f in pairs]
-        values = (
-            [(e.source, e.type, f) for e, f in zip(events, fields, strict=True)]
-            if self._by_origin
-            else fields
-        )
-        keys = _encode_lines(values).splitlines()
-        answers = list(map(self._answers.get, keys))
-        for n in [n for n, answer in enumerate(answers) if answer is None] if None in answers else ():
-            answer = clauses.holding(events[n].source, events[n].type, fields[n]) == _ONLY_THE_FIRST_CLAUSE
-            if len(self._answers) < _REMEMBERED_ANSWERS and len(keys[n]) <= _LONGEST_REMEMBERED:
-                self._answers[keys[n]] = answer
-            answers[n] = answer
-        return answers
-
-    def _mentions(self, event: Event) -> bool:
-        if self._text in event.line.decode(errors="replace").lower():
-            return True
-        if b"\\" not in event.line:
-            return False
-        spelled = _encode(self._text)[1:-1].decode()
-        return spelled in _encode(event.fields()).decode().lower()
 
 
 class EitherFilter(Filter):
@@ -224,10 +245,8 @@ class EitherFilter(Filter):
         super().__init__(**given)
         self._other = copy.copy(other)
         self._other.since_ms, self._other.until_ms = self.since_ms, self.until_ms
-
-    def clue(self, plain: bytes) -> bytes | None:
-        clues = {super().clue(plain), self._other.clue(plain)} - {None}
-        return b"" if len(clues) > 1 else next(iter(clues), None)
+        self._prefilter.widen(other._prefilter)
+        self.empty, self.exceptions = other.empty, other.exceptions
 
     def select(self, events: Sequence[Event], clue: bytes = b"", floor_ms: int = 0) -> list[int]:
         return sorted({*super().select(events, clue, floor_ms), *self._other.select(events, clue, floor_ms)})

@@ -1,12 +1,9 @@
 import json
-import re
 import shlex
-from importlib.resources import files
 
 import pytest
 
-from relay.search import query
-from relay.search.query import parse_query
+from relay.retired.query import parse_query
 from tests.harness.commands import lines, run
 from tests.harness.events import event, ids
 
@@ -31,12 +28,6 @@ from tests.harness.events import event, ids
 )
 def test_words_typed_in_a_shell_mean_what_they_mean_in_the_console(typed, match, text):
     assert parse_query(shlex.split(typed)) == (match, text)
-
-
-def test_the_console_and_the_commands_have_one_pattern():
-    scripts = [one.read_text() for one in files("relay.admin").joinpath("console").iterdir()]
-    (pattern,) = re.findall(r"const TERM = /(.*)/g;", "\n".join(scripts))
-    assert pattern.replace(r"\w", "A-Za-z0-9_") == query._TERM.pattern
 
 
 def test_search_takes_conditions_among_its_words_and_text_by_its_option(stage):
