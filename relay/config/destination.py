@@ -71,6 +71,8 @@ class DestinationSettings(Section, kw_only=True, frozen=True):
     """Fields to put into every event."""
     leef_delimiter: values.LeefDelimiter | None = None
     """With `format: leef`, writes LEEF 2.0 with this character between the fields."""
+    original: bool = True
+    """Whether OCSF, ECS, CEF and LEEF carry a copy of the whole event."""
 
     def __post_init__(self) -> None:
         if self.format not in self.FORMATS:
@@ -78,6 +80,8 @@ class DestinationSettings(Section, kw_only=True, frozen=True):
             raise SettingError("format", f"a '{self.type}' destination cannot take '{self.format}'{hint}")
         if self.leef_delimiter and self.format != "leef":
             raise SettingError("leef_delimiter", "has no effect unless 'format' is leef")
+        if not self.original and self.format in ("gitlab", "audit_log"):
+            raise SettingError("original", "has no effect unless 'format' is ocsf, ecs, cef or leef")
 
     def warnings(self) -> dict[str, str]:
         """By key, what is allowed but probably not meant, with its cure."""

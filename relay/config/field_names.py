@@ -3,6 +3,7 @@
 import difflib
 import re
 
+from relay.events.relay_fields import RESERVED
 from relay.events.shapes import COLUMNS, REPEATED, TEST_FIELD
 
 MEANING_FIELDS = ("relay.severity", "relay.outcome", "relay.class", "relay.activity")
@@ -99,6 +100,11 @@ def is_known(path: str) -> bool:
     if head != "details" or not rest:
         return head in _TOP_LEVEL and (not rest or head in _WITH_INNER_FIELDS)
     return key in _DETAILS and (key != "custom_message" or inner in ("", *_OF_A_GIT_MESSAGE))
+
+
+def is_the_relays(path: str) -> bool:
+    """Whether it is in a field that the relay adds. Redaction sees those, and routes do not."""
+    return path.partition(".")[0] in RESERVED
 
 
 def warning_about(path: str, *, any_unknown: bool = True) -> str | None:

@@ -42,7 +42,13 @@ class Destination(ABC, Generic[S]):
     def __init__(self, name: str, settings: S) -> None:
         self.name = name
         self.settings = settings
-        formatter = partial(Formatter, settings.format, settings.add, leef_delimiter=settings.leef_delimiter)
+        formatter = partial(
+            Formatter,
+            settings.format,
+            settings.add,
+            leef_delimiter=settings.leef_delimiter,
+            original=settings.original,
+        )
         self.formatter = formatter(on_shortened=lambda: self.warn("shortened"))
         self.max_events = settings.batch.max_events
         self.max_bytes = settings.batch.max_bytes

@@ -6,10 +6,12 @@ import msgspec
 
 from relay.events import Event, Json, JsonObject
 from relay.events.decode import UNKNOWN_TYPE
+from relay.events.relay_fields import RESERVED
 from relay.events.shapes import COLUMNS, GENERIC_TYPE, TEST_FIELD, as_streamed, is_log_line
 from relay.events.shortening import fill, shorten
 from relay.events.times import parse_ms, rfc3339
 from relay.formats.additions import Additions
+from relay.meaning.own_fields import OwnFields, essentials, read_own, with_essentials
 from relay.meaning.values import ip_address
 
 _ESSENTIAL = ("id", "event_name", "author_id", "author_name", TEST_FIELD)
@@ -17,7 +19,8 @@ _ESSENTIAL = ("id", "event_name", "author_id", "author_name", TEST_FIELD)
 _NEVER_NESTED = ("custom_message", "target_details", "change", "framework")
 _MESSAGE_OBJECT = "custom_message_object"
 """Where Elastic's pipeline looks for a Git operation's action and protocol."""
-_NOT_FROM_DETAILS = (*COLUMNS, "event_type", "details", _MESSAGE_OBJECT, TEST_FIELD)
+_NOT_FROM_DETAILS = (*COLUMNS, "event_type", "details", _MESSAGE_OBJECT, TEST_FIELD, *RESERVED)
+_WIDTH = 8000
 
 _encode = msgspec.json.encode
 
@@ -37,15 +40,22 @@ class AuditLog:
         head = {"severity": "INFO", "time": rfc3339(event.created_ms())}
         essential = {key: line[key] for key in _ESSENTIAL if key in line}
         rest = {key: value for key, value in line.items() if key not in head and key not in essential}
+        counts = essentials(line)
         for room in (max(limit // 4, 450), 450):
             kept = head | shorten(essential, room)
-            bare = self._marked(kept, size)
+            bare = self._marked(kept | counts, size)
             if len(bare) <= limit and kept.keys() >= essential.keys():
-                return self._filled(kept, rest, size, limit, limit - len(bare)) or bare
+                return self._filled(kept, rest, counts, size, limit, limit - len(bare)) or bare
         return None
 
-    def _filled(self, kept: JsonObject, rest: JsonObject, size: int, limit: int, room: int) -> bytes | None:
-        return fill(lambda room: self._marked(kept | _undotted(shorten(rest, room)), size), limit, room)
+    def _filled(
+        self, kept: JsonObject, rest: JsonObject, counts: OwnFields, size: int, limit: int, room: int
+    ) -> bytes | None:
+        def write(room: int) -> bytes:
+            more = _undotted(shorten(rest, room))
+            return self._marked(with_essentials(kept | more | read_own(more, _WIDTH), counts), size)
+
+        return fill(write, limit, room)
 
     def _marked(self, line: JsonObject, size: int) -> bytes:
         return _encode(self._additions.set_in(dict(line)) | {"relay_truncated": {"original_bytes": size}})
@@ -66,7 +76,7 @@ def _line(event: Event) -> JsonObject:
     # Elastic's pipeline fails without these two keys, but takes null.
     fields.setdefault("author_id", None)
     fields.setdefault("author_name", None)
-    return fields
+    return fields | read_own(fields, _WIDTH)
 
 
 def _flattened(fields: JsonObject, received_ms: int) -> JsonObject:

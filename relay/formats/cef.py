@@ -3,12 +3,14 @@
 import re
 from functools import lru_cache
 
+from relay.events.relay_fields import DETECTION
 from relay.formats import keyvalue
 from relay.formats.keyvalue import BEHIND, CONTROLS, SEVERITIES, KeyValue, Pairs, spell_out
 from relay.formats.translation import PRODUCT, VENDOR
 from relay.meaning.classification import Severity
 from relay.meaning.facts import Facts
 
+_AGGREGATE, _CORRELATION = "1", "2"
 _WITHOUT_AN_ESCAPE = re.compile(rf"[{CONTROLS}](?<![\r\n])")
 
 
@@ -55,12 +57,25 @@ class Cef(KeyValue):
             pairs["cs6Label"], pairs["cs6"] = "credentialName", summary.author.name
         if behind:
             pairs["flexString1Label"], pairs["flexString1"] = BEHIND[behind.type], behind.name or behind.id
+        if summary.own:
+            pairs |= _counted(summary) | keyvalue.relay_pairs(summary)
         pairs["msg"] = summary.message
         return pairs
 
     def escape(self, text: str) -> str:
         text = spell_out(text, _WITHOUT_AN_ESCAPE).replace("\\", "\\\\").replace("=", "\\=")
         return text.replace("\n", "\\n").replace("\r", "\\r")
+
+
+def _counted(facts: Facts) -> Pairs:
+    if not facts.counted:
+        return {}
+    pairs: Pairs = {"type": _CORRELATION if DETECTION in facts.own else _AGGREGATE}
+    if "count" in facts.counted:
+        pairs["cnt"] = str(facts.counted["count"])
+    if period := facts.period():
+        pairs["start"], pairs["end"] = map(str, period)
+    return pairs
 
 
 @lru_cache(maxsize=2048)

@@ -6,6 +6,7 @@ from functools import cache
 import msgspec
 
 from relay.events import Json, JsonObject
+from relay.events.relay_fields import DETECTION, PLACE, SUMMARY
 from relay.events.shapes import TEST_FIELD
 from relay.events.shortening import clip
 from relay.events.times import rfc3339
@@ -13,7 +14,8 @@ from relay.formats import ecs_fields as ecs
 from relay.formats.additions import Additions
 from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
 from relay.meaning.classification import Classification, Severity
-from relay.meaning.facts import Facts
+from relay.meaning.facts import Facts, Thing
+from relay.meaning.values import ip_address
 
 VERSION = "9.4.0"
 
@@ -32,6 +34,7 @@ _TYPES = {
     **dict.fromkeys(("other", "unknown"), "info"),
 }
 _SESSION_TYPES = {"logon": "start", "account_switch": "start", "logoff": "end"}
+_NOWHERE = ecs.Geo()
 _ECS = msgspec.Raw(msgspec.json.encode({"version": VERSION}))
 
 _encode = msgspec.json.encode
@@ -43,7 +46,7 @@ class Ecs(Translation):
 
     def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
         document = _document(summary, terse=False)
-        document["event"].original = line.decode()
+        document["event"].original = line.decode() or None
         if (details := fields.get("details")) is not None:
             # As text, since its keys and their types vary. `event.original` is not indexed.
             document["gitlab"].details = clip(_encode(details).decode(), self.WIDTH)
@@ -51,7 +54,7 @@ class Ecs(Translation):
 
     def write_cut(self, summary: Facts, cut: Cut) -> bytes:
         document = _document(summary, terse=cut.terse)
-        if cut.rest:
+        if cut.rest and self.keeps_original:
             document["event"].original = _encode(cut.rest).decode()
         document["relay_truncated"] = {"original_bytes": cut.size}
         return _encode(self._additions.set_in(document))
@@ -60,7 +63,8 @@ class Ecs(Translation):
 def _document(facts: Facts, *, terse: bool) -> JsonObject:
     classification = facts.classification
     category, types, severity = _categorization(classification, facts.about_access)
-    event = ecs.EventFields(facts.type, "event", category, types, classification.outcome, severity, facts.id)
+    kind = "alert" if classification.event_class == "detection_finding" else "event"
+    event = ecs.EventFields(facts.type, kind, category, types, classification.outcome, severity, facts.id)
     document = {
         "@timestamp": rfc3339(facts.time_ms),
         "ecs": _ECS,
@@ -70,15 +74,19 @@ def _document(facts: Facts, *, terse: bool) -> JsonObject:
     }
     author, affected = facts.user(), facts.affected_user()
     if affected or author:
-        user = document["user"] = ecs.Named() if author is None else ecs.Named(author.id, author.name)
+        user = document["user"] = ecs.Named() if author is None else _user(author)
         if affected:
-            user.target = ecs.Named(affected.id, affected.name, [facts.role] if facts.role else None)
+            user.target = _user(affected, [facts.role] if facts.role else None)
             if facts.role_change and not terse:
                 user.changes = ecs.Named(roles=[facts.role_change[1]])
     if facts.ip:
-        document["source"] = {"ip": facts.ip}
+        document["source"] = (
+            _source(facts.ip, facts.own[PLACE]) if PLACE in facts.own else ecs.SourceFields(facts.ip)
+        )
     if facts.is_test:
         document["labels"] = {TEST_FIELD: "true"}
+    if facts.own:
+        _add_own(facts, document)
     if terse:
         return document
     event.dataset, event.created = "gitlab.audit", rfc3339(facts.received_ms)
@@ -89,9 +97,42 @@ def _document(facts: Facts, *, terse: bool) -> JsonObject:
     for person in (author, affected, facts.behind):
         if person is not None and person.name and person.name not in names:
             names.append(person.name)
-    if names or facts.ip:
-        document["related"] = ecs.Related(names or None, [facts.ip] if facts.ip else None)
+    addresses = [facts.ip] if facts.ip else []
+    if SUMMARY in facts.own:
+        addresses += filter(ip_address, facts.own[SUMMARY].get("addresses", ()))
+        addresses = list(dict.fromkeys(addresses))
+    if names or addresses:
+        document["related"] = ecs.Related(names or None, addresses or None)
     return document
+
+
+def _user(user: Thing, roles: list[str | None] | None = None) -> ecs.Named:
+    return ecs.Named(user.id, user.name, roles, None, None, user.full_name, user.email)
+
+
+def _source(ip: str, place: JsonObject) -> ecs.SourceFields:
+    source = ecs.SourceFields(ip)
+    geo = ecs.Geo(*map(place.get, ("country_code", "country", "region", "city", "continent_code")))
+    if "latitude" in place and "longitude" in place:
+        geo.location = {"lat": place["latitude"], "lon": place["longitude"]}
+    if geo != _NOWHERE:
+        source.geo = geo
+    if "as_number" in place or "as_name" in place:
+        owner = ecs.Named(name=place["as_name"]) if "as_name" in place else None
+        source.network = ecs.AutonomousSystem(place.get("as_number"), owner)
+    return source
+
+
+def _add_own(facts: Facts, document: JsonObject) -> None:
+    """ECS has a field for all of a place, but none for a count or an account's state."""
+    document.update(facts.own)
+    document.pop(PLACE, None)
+    event = document["event"]
+    if period := facts.period():
+        event.start, event.end = map(rfc3339, period)
+        event.duration = (period[1] - period[0]) * 1_000_000  # In nanoseconds.
+    if name := facts.own.get(DETECTION, {}).get("name"):
+        document["rule"] = ecs.Named(name=name)
 
 
 def _gitlab(facts: Facts, *, terse: bool) -> ecs.GitlabFields:
@@ -108,7 +149,7 @@ def _gitlab(facts: Facts, *, terse: bool) -> ecs.GitlabFields:
         gitlab.on_behalf_of = ecs.Named(behind.id, behind.name)
     if terse:
         return gitlab
-    if facts.git_protocol:
+    if facts.git_protocol or facts.git_verb or facts.git_action:
         gitlab.git = ecs.Git(facts.git_action, facts.git_protocol, facts.git_verb)
     if facts.role:
         gitlab.role = ecs.RoleFields(facts.role, *facts.role_change or ())
@@ -136,6 +177,8 @@ def _category(event_class: str, activity: str) -> tuple[str, list[str]]:
             return "iam", ["user", "change" if activity == "other" else kind]
         case "group_management":
             return "iam", ["group", kind]
+        case "detection_finding":
+            return "intrusion_detection", ["info"]
         case "api_activity":
             return "api", [kind]
         case "web_resources_activity":

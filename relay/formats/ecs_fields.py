@@ -1,6 +1,16 @@
-"""The objects of an ECS document. A field that is None is left out."""
+"""The objects of an ECS document. A field that is None is left out.
+
+`relay template` reads the fields' types from here. Text is a keyword, unless it is marked otherwise.
+"""
+
+from typing import Annotated
 
 import msgspec
+
+Date = Annotated[str, "date"]
+Ip = Annotated[str, "ip"]
+Prose = Annotated[str, "text"]
+Unindexed = Annotated[str, "unindexed"]
 
 
 class _Fields(msgspec.Struct, omit_defaults=True, gc=False):
@@ -16,8 +26,11 @@ class EventFields(_Fields):
     severity: int
     id: str | None = None
     dataset: str | None = None
-    created: str | None = None
-    original: str | None = None
+    created: Date | None = None
+    original: Unindexed | None = None
+    start: Date | None = None
+    end: Date | None = None
+    duration: int | None = None
 
 
 class Named(_Fields):
@@ -28,6 +41,28 @@ class Named(_Fields):
     roles: list[str | None] | None = None
     target: "Named | None" = None
     changes: "Named | None" = None
+    full_name: str | None = None
+    email: str | None = None
+
+
+class Geo(_Fields):
+    country_iso_code: str | None = None
+    country_name: str | None = None
+    region_name: str | None = None
+    city_name: str | None = None
+    continent_code: str | None = None
+    location: Annotated[dict[str, float], "geo_point"] | None = None
+
+
+class AutonomousSystem(_Fields):
+    number: int | None = None
+    organization: Named | None = None
+
+
+class SourceFields(_Fields):
+    ip: Ip
+    geo: Geo | None = None
+    network: AutonomousSystem | None = msgspec.field(default=None, name="as")
 
 
 class Observer(_Fields):
@@ -38,7 +73,7 @@ class Observer(_Fields):
 
 class Related(_Fields):
     user: list[str] | None = None
-    ip: list[str] | None = None
+    ip: list[Ip] | None = None
 
 
 class Author(_Fields):
@@ -87,4 +122,4 @@ class GitlabFields(_Fields):
     git: Git | None = None
     role: RoleFields | None = None
     sign_in: SignInFields | None = None
-    details: str | None = None
+    details: Prose | None = None

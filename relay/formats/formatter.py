@@ -28,12 +28,15 @@ class Formatter:
         add: Mapping[str, Json],
         *,
         leef_delimiter: str | None = None,
+        original: bool = True,
         on_shortened: Callable[[], None] | None = None,
     ) -> None:
         self.name = name
         self.is_json = name not in ("cef", "leef")
         """Whether a line is a JSON object rather than text."""
         self._writer = Leef(add, leef_delimiter) if name == "leef" else _WRITERS[name](add)
+        if isinstance(self._writer, Translation):
+            self._writer.keeps_original = original
         self._adds = bool(add)
         self._on_shortened = on_shortened
 

@@ -7,6 +7,7 @@ import msgspec
 from relay.events import Event, Json
 from relay.events.shortening import ESSENTIAL, fill, shorten
 from relay.formats.additions import Additions, top_level
+from relay.meaning.own_fields import essentials, with_essentials
 
 _encode = msgspec.json.encode
 
@@ -34,15 +35,16 @@ class Gitlab:
     def shortened(self, event: Event, limit: int, size: int) -> bytes | None:
         fields = event.fields()
         marker = {"relay_truncated": {"original_bytes": size}}
+        counts = essentials(fields)
 
         def write(room: int) -> bytes:
             kept = shorten(fields, room)
             if any(key in fields and key not in kept for key in ESSENTIAL):
                 raise _TooSmallError
-            return _encode(self._additions.set_in(kept) | marker)
+            return _encode(self._additions.set_in(with_essentials(kept, counts)) | marker)
 
         try:
-            return fill(write, limit, limit - len(_encode(marker)) - len(self._tail))
+            return fill(write, limit, limit - len(_encode(counts | marker)) - len(self._tail))
         except _TooSmallError:
             return None
 

@@ -3,14 +3,17 @@
 import re
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cache
 from typing import ClassVar
 
 import msgspec
 
 from relay.events import Json, JsonObject
+from relay.events.relay_fields import AFFECTED_USER, AUTHOR, SUMMARY
 from relay.formats.translation import Cut, Translation
 from relay.meaning.classification import Severity
 from relay.meaning.facts import Facts
+from relay.meaning.own_fields import text as as_text
 
 Pairs = dict[str, str | None]
 
@@ -59,11 +62,14 @@ class KeyValue(Translation):
         return self.escape(text)
 
     def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
-        return self._line(summary, self.pairs(summary, terse=False), line)
+        pairs = self.pairs(summary, terse=False)
+        if not line and SUMMARY in summary.own:  # Its group may go by any field of `details`.
+            pairs["summaryDetails"] = as_text(fields.get("details"), self.WIDTH)
+        return self._line(summary, pairs, line)
 
     def write_cut(self, summary: Facts, cut: Cut) -> bytes:
         pairs = self.pairs(summary, terse=cut.terse) | {"truncated": "true", "originalBytes": str(cut.size)}
-        return self._line(summary, pairs, _encode(cut.rest) if cut.rest else None)
+        return self._line(summary, pairs, _encode(cut.rest) if cut.rest and self.keeps_original else None)
 
     def _line(self, facts: Facts, pairs: Pairs, original: bytes | None) -> bytes:
         if facts.is_test:
@@ -98,6 +104,32 @@ def own_pairs(summary: Facts) -> Pairs:
     if (how := summary.sign_in) and how.factor:
         pairs["authFactor"], pairs["mfa"] = how.factor, "true" if how.is_mfa else "false"
     return pairs
+
+
+def relay_pairs(facts: Facts) -> Pairs:
+    """The relay's own fields, each under its path: `relay_summary.first_id` is `summaryFirstId`."""
+    pairs: Pairs = {
+        _camel_case(key, name): _as_value(name, value)
+        for key, values in facts.own.items()
+        for name, value in values.items()
+    }
+    if not facts.own.keys().isdisjoint((AUTHOR, AFFECTED_USER)):
+        affected = facts.affected_user()
+        pairs["authorFullName"] = facts.author.full_name
+        pairs["affectedUserFullName"] = affected.full_name if affected else None
+    return pairs
+
+
+@cache
+def _camel_case(key: str, name: str) -> str:
+    _, first, *rest = f"{key}_{name}".split("_")
+    return first + "".join(word.capitalize() for word in rest)
+
+
+def _as_value(name: str, value: Json) -> str:
+    if type(value) is list and name != "values":  # Strangers choose those, commas and all.
+        return ",".join(value)
+    return value if type(value) is str else _encode(value).decode()
 
 
 def plain_name(text: str) -> str:

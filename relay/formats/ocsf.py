@@ -1,11 +1,13 @@
 """The Open Cybersecurity Schema Framework, version 1.8."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import cache
 
 import msgspec
 
 from relay.events import Json, JsonObject
+from relay.events.relay_fields import DETECTION, PLACE
 from relay.events.shapes import TEST_FIELD
 from relay.formats.additions import Additions
 from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
@@ -14,7 +16,7 @@ from relay.meaning.facts import Facts, Thing
 
 VERSION = "1.8.0"
 
-_CATEGORIES = {3: "Identity & Access Management", 6: "Application Activity"}
+_CATEGORIES = {2: "Findings", 3: "Identity & Access Management", 6: "Application Activity"}
 _STATUS_IDS = {"unknown": 0, "success": 1, "failure": 2}
 _USER_TYPES: dict[str, JsonObject] = {
     "user": {"type_id": 1, "type": "User"},
@@ -42,6 +44,20 @@ _FREE_TEXT = frozenset(
 )
 _PRODUCT = {"name": PRODUCT, "vendor_name": VENDOR}
 _NOT_NAMED = {"name": "unknown"}
+_EMAIL = re.compile(r"[a-zA-Z0-9!#$%&'*+,./=?^_`{|}~-]+@[a-zA-Z0-9-]+\.[a-zA-Z0-9.-]+")
+"""The schema refuses any other, such as a hashed one."""
+_LOCATION = {
+    "country_code": "country",
+    "region": "region",
+    "city": "city",
+    "latitude": "lat",
+    "longitude": "long",
+}
+_NETWORK = {"as_number": "number", "as_name": "name"}
+_CONTINENTS = {
+    "AF": "Africa", "AN": "Antarctica", "AS": "Asia", "EU": "Europe",
+    "NA": "North America", "OC": "Oceania", "SA": "South America",
+}
 
 _encode = msgspec.json.encode
 
@@ -55,7 +71,8 @@ class Ocsf(Translation):
         if type(time := fields.get("created_at") or fields.get("time")) is str:
             document["metadata"]["original_time"] = time
         document["unmapped"] = _unmapped(fields)
-        document["raw_data"] = line.decode()
+        if line:
+            document["raw_data"] = line.decode()
         return _encode(self._additions.set_in(document))
 
     def write_cut(self, summary: Facts, cut: Cut) -> bytes:
@@ -63,6 +80,8 @@ class Ocsf(Translation):
         # The schema asks for kilobytes here.
         document["metadata"] |= {"is_truncated": True, "untruncated_size": -(-cut.size // 1000)}
         document["unmapped"] = _unmapped(cut.rest or {}) | {"relay_truncated": {"original_bytes": cut.size}}
+        if not cut.terse:
+            document["unmapped"] |= summary.own
         if summary.is_test:
             document["unmapped"][TEST_FIELD] = True
         return _encode(self._additions.set_in(document))
@@ -102,6 +121,8 @@ def _document(facts: Facts, *, terse: bool) -> JsonObject:
         _add_person_behind(facts.behind, document, terse=terse)
     if facts.ip:
         document["src_endpoint"] = {"ip": facts.ip}
+    if facts.own:
+        _add_own(facts, document)
     _CLASS_ATTRIBUTES[facts.classification.event_class](facts, document)
     if terse:
         document.pop("observables", None)
@@ -133,6 +154,22 @@ def _head(classification: Classification, terse: bool) -> JsonObject:
     }
 
 
+def _add_own(facts: Facts, document: JsonObject) -> None:
+    if "count" in facts.counted:
+        document["count"] = facts.counted["count"]
+    if period := facts.period():
+        document["start_time"], document["end_time"] = period
+        document["duration"] = period[1] - period[0]
+    if facts.ip and (place := facts.own.get(PLACE)):
+        location = {theirs: place[ours] for ours, theirs in _LOCATION.items() if ours in place}
+        if continent := _CONTINENTS.get(place.get("continent_code", "")):
+            location["continent"] = continent
+        if location.keys() & {"country", "region", "city"}:  # The schema requires one of them.
+            document["src_endpoint"]["location"] = location
+        if network := {theirs: place[ours] for ours, theirs in _NETWORK.items() if ours in place}:
+            document["src_endpoint"]["autonomous_system"] = network
+
+
 def _author(facts: Facts) -> JsonObject:
     return _named(facts.author) | _USER_TYPES[facts.author_kind]
 
@@ -155,7 +192,14 @@ def _add_scope(facts: Facts, document: JsonObject) -> None:
 
 def _named(thing: Thing | None) -> JsonObject:
     """Required objects need a name or a uid, even when the event gives neither."""
-    return thing.describe("uid", "name", typed=False) if thing else _NOT_NAMED
+    if not thing:
+        return _NOT_NAMED
+    named = thing.describe("uid", "name", typed=False)
+    if thing.full_name:
+        named["full_name"] = thing.full_name
+    if thing.email and _EMAIL.fullmatch(thing.email):
+        named["email_addr"] = thing.email
+    return named
 
 
 def _resource(thing: Thing) -> JsonObject:
@@ -231,12 +275,9 @@ def _group_management(facts: Facts, document: JsonObject) -> None:
 
 def _web_resources_activity(facts: Facts, document: JsonObject) -> None:
     resources = document["web_resources"] = _resources(facts)
-    if facts.git_protocol:
-        git = {"verb": facts.git_verb} if facts.git_verb else {}
-        if facts.git_action:
-            git["action"] = facts.git_action
-        git["protocol"] = facts.git_protocol
-        resources[0] = resources[0] | {"data": git}
+    git = {"verb": facts.git_verb, "action": facts.git_action, "protocol": facts.git_protocol}
+    if known := {key: value for key, value in git.items() if value}:
+        resources[0] = resources[0] | {"data": known}
     document["metadata"]["profiles"] = ["host"]  # Only this profile gives the class an `actor`.
 
 
@@ -245,6 +286,26 @@ def _api_activity(facts: Facts, document: JsonObject) -> None:
     document["resources"] = _resources(facts)
     document.setdefault("actor", {"user": _NOT_NAMED})
     document.setdefault("src_endpoint", _NOT_NAMED)
+
+
+def _detection_finding(facts: Facts, document: JsonObject) -> None:
+    detection = facts.own.get(DETECTION, {})
+    info = document["finding_info"] = {"uid": facts.id or "unknown"}
+    if name := detection.get("name"):
+        info["title"] = name
+    document["is_alert"], document["status_id"] = True, 1  # A finding's status is its triage: New.
+    if "status" in document:  # It is not terse.
+        document["status"] = "New"
+        info["analytic"] = {"name": name or "unknown", "type_id": 1, "type": "Rule"}
+        if period := facts.period():
+            info["first_seen_time"], info["last_seen_time"] = period
+    if ids := detection.get("event_ids"):
+        info["related_events"] = [{"uid": uid} for uid in ids]
+    if "src_endpoint" in document:  # The class has an address only as evidence.
+        document["evidences"] = [{"src_endpoint": document.pop("src_endpoint")}]
+    if facts.entity or facts.target:
+        document["resources"] = _resources(facts)
+    document["metadata"]["profiles"] = ["host"]  # Only this profile gives the class an `actor`.
 
 
 def _resources(facts: Facts) -> list[JsonObject]:
@@ -262,4 +323,5 @@ _CLASS_ATTRIBUTES: dict[str, Callable[[Facts, JsonObject], None]] = {
     "group_management": _group_management,
     "web_resources_activity": _web_resources_activity,
     "api_activity": _api_activity,
+    "detection_finding": _detection_finding,
 }

@@ -1,4 +1,4 @@
-"""What OCSF, ECS, CEF and LEEF have in common: an event's facts, the original beside it, and one way to shrink."""
+"""What OCSF, ECS, CEF and LEEF have in common: facts, the original beside them, and one way to shrink."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -9,6 +9,7 @@ import msgspec
 from relay.events import Event, JsonObject
 from relay.events.shortening import fill, shorten
 from relay.meaning.facts import Facts, read_facts
+from relay.meaning.own_fields import essentials, with_short_lists
 
 VENDOR = "GitLab"
 PRODUCT = "GitLab"
@@ -31,10 +32,11 @@ class Translation(ABC):
 
     WIDTH: ClassVar[int] = 8000
     """The longest text in a mapped field. It holds GitLab's longest path, and Lucene can index it."""
+    keeps_original = True
 
     @abstractmethod
     def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
-        """The facts and the whole original."""
+        """The facts and the whole original. `line` is empty if the original is to be left out."""
 
     @abstractmethod
     def write_cut(self, summary: Facts, cut: Cut) -> bytes:
@@ -42,12 +44,15 @@ class Translation(ABC):
 
     def whole(self, event: Event) -> bytes:
         fields = event.fields()
-        return self.write(read_facts(event, fields, self.WIDTH), fields, event.line)
+        return self.write(
+            read_facts(event, fields, self.WIDTH), fields, event.line if self.keeps_original else b""
+        )
 
     def shortened(self, event: Event, limit: int, size: int) -> bytes | None:
         fields = event.fields()
         for width, terse in _STAGES:
             facts = read_facts(event, fields, width)
+            facts.own = essentials(fields) if terse else with_short_lists(facts.own, width)
             bare = self.write_cut(facts, Cut(size, terse))
             if len(bare) <= limit:
                 write = partial(self._with_rest, facts, fields, size, terse)

@@ -58,6 +58,7 @@ CLASSES = {
         6001, "Web Resources Activity", "create read update delete search import export share"
     ),
     "api_activity": _class(6003, "API Activity", "create read update delete"),
+    "detection_finding": _class(2004, "Detection Finding", "create"),
 }
 
 

@@ -1,8 +1,10 @@
 """Who did what to which thing, and when: read once from fields of any type, for OCSF, ECS, CEF and LEEF."""
 
 import msgspec
+from msgspec.structs import replace
 
 from relay.events import Event, Json, JsonObject, as_streamed
+from relay.events.relay_fields import AFFECTED_USER, AUTHOR, DETECTION, RESERVED, SUMMARY
 from relay.events.shapes import TEST_FIELD
 from relay.events.shortening import clip
 from relay.events.times import parse_ms
@@ -12,6 +14,8 @@ from relay.meaning.classification import Classification
 from relay.meaning.git import git_operation
 from relay.meaning.mapping import interpret
 from relay.meaning.name_rules import is_about_a_credential
+from relay.meaning.own_fields import OwnFields, read_own
+from relay.meaning.own_fields import text as _text
 from relay.meaning.sign_ins import SignIn, sign_in
 from relay.meaning.values import ip_address, word
 
@@ -37,6 +41,10 @@ class Thing(msgspec.Struct, gc=False):
     type: str | None
     id: str | None
     name: str | None
+    """For a user who was looked up, the username."""
+    full_name: str | None = None
+    """The display name, only beside a username."""
+    email: str | None = None
 
     def __bool__(self) -> bool:
         return self.id is not None or self.name is not None
@@ -80,6 +88,18 @@ class Facts(msgspec.Struct, gc=False):
     """The entity that was managed is a credential, a custom role or a membership."""
     is_test: bool = False
     """It says that it is a sample. However much is cut, each format keeps that."""
+    own: OwnFields = msgspec.field(default_factory=dict)
+    """The relay's own fields: those of a summary, a finding or enrichment."""
+
+    @property
+    def counted(self) -> JsonObject:
+        """What a summary or a finding says of its events. Empty for any other event."""
+        return self.own.get(SUMMARY) or self.own.get(DETECTION) or {}
+
+    def period(self) -> tuple[int, int] | None:
+        """The times of the first and the last event that a summary or a finding counts."""
+        first, last = parse_ms(self.counted.get("first_at")), parse_ms(self.counted.get("last_at"))
+        return None if first is None or last is None else (first, last)
 
     @property
     def by_credential(self) -> bool:
@@ -94,13 +114,19 @@ class Facts(msgspec.Struct, gc=False):
         """The target, or the owner of what was changed. GitLab files some deeds under whoever did them."""
         target, entity = self.target, self.entity
         if target.type == "User" and target:
-            return _without_stand_in_id(target)
+            return self._affected(target)
         if entity.type != "User" or not entity:
             return None
         is_own = entity.id == self.author.id
         if not is_own or self.about_access or self.classification.event_class in _USER_CLASSES:
-            return _without_stand_in_id(entity)
+            return self._affected(entity)
         return None
+
+    def _affected(self, user: Thing) -> Thing | None:
+        """GitLab makes up a user with the id -1 for a name or an address that it does not know."""
+        if user.id == _NO_USERS_ID:
+            return Thing(user.type, None, user.name) or None
+        return _looked_up(user, self.own[AFFECTED_USER]) if AFFECTED_USER in self.own else user
 
     def scope(self) -> Thing | None:
         """The project or group in which it happened."""
@@ -129,6 +155,7 @@ def read_facts(event: Event, fields: JsonObject, width: int) -> Facts:
     behind = None
     if not authors.is_plain_user(author_id, details):
         typed_in = event_class == "authentication" and classification.outcome == "failure"
+        typed_in = typed_in or meant == DETECTION  # It may count failed sign-ins by the name that was tried.
         kind = authors.author_kind(author_id, author_name, details, typed_in=typed_in)
         behind = authors.behind(kind, author_name, details)
         author_name = authors.own_name(kind, author_name, details, typed_in=typed_in)
@@ -158,10 +185,12 @@ def read_facts(event: Event, fields: JsonObject, width: int) -> Facts:
         message=_text(fields.get("error") if event.unparsed else _message(details), width),
         is_test=fields.get(TEST_FIELD) is True,
     )
+    if not fields.keys().isdisjoint(RESERVED):
+        _add_own(facts, read_own(fields, width), details, width)
     if behind:
         facts.behind = Thing(behind.relation, _text(behind.id, width), _text(behind.name, width))
     if event_class == "web_resources_activity":
-        if (git := git_operation(details)).protocol:
+        if (git := git_operation(details)).protocol or SUMMARY in facts.own:
             facts.git_action, facts.git_protocol = _text(git.action, width), _text(git.protocol, width)
             facts.git_verb = _text(git.verb, width)
         return facts
@@ -182,20 +211,23 @@ def read_facts(event: Event, fields: JsonObject, width: int) -> Facts:
     return facts
 
 
-def _text(value: Json, width: int) -> str | None:
-    if type(value) is str:
-        text = value
-    elif value is None:
-        return None
-    else:
-        text = str(value) if type(value) is int else _encode(value).decode()
-    # No character takes more than six bytes, so most texts need no measuring.
-    return (text if len(text) * 6 <= width else clip(text, width)) or None
+def _add_own(facts: Facts, own: OwnFields, details: JsonObject, width: int) -> None:
+    facts.own = own
+    if AUTHOR in own and facts.user() is not None:
+        facts.author = _looked_up(facts.author, own[AUTHOR])
+    if SUMMARY in own:
+        count, git = own[SUMMARY].get("count"), git_operation(details)
+        events = "1 more event" if count == 1 else f"{count} more events" if count else "more events"
+        about = git.verb or git.action or facts.message or facts.type
+        facts.message = _text(f"Summary of {events}: {about}", width)
 
 
-def _without_stand_in_id(user: Thing) -> Thing | None:
-    """GitLab makes up a user with the id -1 for a name or an address that it does not know."""
-    return (Thing(user.type, None, user.name) or None) if user.id == _NO_USERS_ID else user
+def _looked_up(user: Thing, account: JsonObject) -> Thing:
+    if username := account.get("username"):
+        # For a target, GitLab writes now the display name and now the username.
+        shown = None if user.type and user.name == username else user.name
+        return Thing(user.type, user.id, username, shown, account.get("email"))
+    return replace(user, email=account.get("email"))
 
 
 def _message(details: JsonObject) -> Json:

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from relay.events import Json, JsonObject, as_streamed
 from relay.events.decode import UNKNOWN_TYPE
+from relay.events.relay_fields import DETECTION
 from relay.events.shapes import GENERIC_TYPE
 from relay.meaning.attempts import Check, check_for, outcome_by
 from relay.meaning.classification import Classification, Outcome, Severity
@@ -37,6 +38,8 @@ def classify(event_type: str, fields: JsonObject) -> Classification:
 
 def interpret(event_type: str, fields: JsonObject, details: JsonObject) -> tuple[str, Classification]:
     """For an event in the stream's shape: the type that it stands for, and its classification."""
+    if DETECTION in fields or event_type == DETECTION:  # Redaction may have hidden either.
+        return DETECTION, _finding(fields.get(DETECTION))
     if event_type in (GENERIC_TYPE, UNKNOWN_TYPE):
         event_type = todays_type(fields, details, table())
         if event_type in (GENERIC_TYPE, UNKNOWN_TYPE):
@@ -84,6 +87,12 @@ def table() -> dict[str, Classification]:
 
 def git_action(details: JsonObject) -> Json:
     return git_operation(details).action
+
+
+def _finding(detection: Json) -> Classification:
+    named = str(detection.get("severity")).upper() if type(detection) is dict else ""
+    severity = Severity.__members__.get(named, Severity.HIGH)
+    return Classification("detection_finding", "create", "unknown", severity)
 
 
 def _by_verb(details: JsonObject) -> Classification:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from relay.events import Json, JsonObject
+from relay.events.relay_fields import SUMMARY
 from relay.meaning import roles
 from relay.meaning.classification import Classification, Severity
 from relay.meaning.git import git_operation
@@ -29,10 +30,11 @@ _REACH = {"Instance admins": 1, "Maintainers": 2, "Developers + Maintainers": 3}
 
 
 def _git(row: Classification, event_type: str, fields: JsonObject, details: JsonObject) -> Classification:
-    action = git_operation(details).action
-    if action in _FETCHES:
+    git = git_operation(details)
+    verb = git.verb if SUMMARY in fields else None  # A summary's group may hold the verb alone.
+    if git.action in _FETCHES or verb in ("clone", "pull"):
         return row
-    if action == "git-receive-pack":
+    if git.action == "git-receive-pack" or verb == "push":
         return replace(row, activity="update")
     # With the action redacted or missing, a push must not pass for a fetch.
     return row if message(details).startswith("Repository Download") else replace(row, activity="unknown")

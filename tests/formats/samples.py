@@ -85,3 +85,61 @@ def odd_event(random):
 
 def one_of_each_type():
     return [event(name) for name in sorted(known_types())]
+
+
+FIRST_AT, FIRST_MS = "2026-03-04T04:59:07.089Z", CREATED_MS - 420_000
+LOOKED_UP = {
+    "relay_author": {
+        "username": "mholt",
+        "looked_up_at": CREATED_AT,
+        "state": "active",
+        "bot": False,
+        "email": "mira@acme.example",
+    },
+    "relay_affected_user": {
+        "username": "nhaddad",
+        "looked_up_at": CREATED_AT,
+        "state": "blocked",
+        "bot": False,
+        "email": "noor@acme.example",
+    },
+    "relay_place": {
+        "country_code": "SE",
+        "country": "Sweden",
+        "region": "Östergötland",
+        "city": "Linköping",
+        "continent_code": "EU",
+        "latitude": 58.4167,
+        "longitude": 15.6167,
+        "as_number": 29518,
+        "as_name": "Bredband2",
+    },
+}
+GROUP = {"author_id": 12, "author_name": "Mira Holt", "ip_address": "203.0.113.9"}
+
+
+def enriched(event_type="member_created", **changes):
+    target = {"target_type": "User", "target_id": 7, "target_details": "Noor Haddad"}
+    return event(event_type, **target | LOOKED_UP | changes)
+
+
+def summary(group=None, **changes):
+    usual = GROUP | {"entity_path": "acme/billing", "details": {"custom_message": {"verb": "clone"}}}
+    counted = {"count": 149, "first_at": FIRST_AT, "last_at": CREATED_AT, "first_id": 4711}
+    counted |= {
+        "addresses": ["203.0.113.9", "10.20.0.7"],
+        "written_bytes": 5_000_000_000,
+        "received_bytes": 900,
+    }
+    head = {"id": "s1", "created_at": CREATED_AT, "event_type": "repository_git_operation"}
+    return event_of(head | (usual if group is None else group) | {"relay_summary": counted | changes})
+
+
+def finding(group=GROUP, **changes):
+    found = {"name": "mass-cloning", "severity": "medium", "group": group, "count": 50}
+    found |= {"first_at": FIRST_AT, "last_at": CREATED_AT, "event_ids": [4711, "e2"]}
+    found |= {"distinct": "entity_path", "values": ["acme/billing", "acme/web"]}
+    head = {"id": "f1", "created_at": CREATED_AT, "event_type": "relay_detection"}
+    details = {"details": {"custom_message": "mass-cloning: 50 in 20m"}}
+    flat = {path: value for path, value in group.items() if "." not in path}
+    return event_of(head | flat | details | {"relay_detection": found | changes})

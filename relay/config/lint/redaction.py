@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
-from relay.config.field_names import MEANING_FIELDS, warning_about
+from relay.config.field_names import MEANING_FIELDS, is_the_relays, warning_about
 from relay.config.lint import LintWarning
 from relay.config.schema import Redact
 from relay.events.shapes import REPEATED
@@ -50,4 +50,4 @@ def _warning_about_path(path: str, paths: Collection[str]) -> str | None:
         return "is a field of routes only, and no part of the event; delete it"
     if f"details.{path}" in paths and not warning_about(f"details.{path}"):
         return None  # audit_json.log has the keys of `details` at its top level too.
-    return warning_about(path)
+    return None if is_the_relays(path) else warning_about(path)

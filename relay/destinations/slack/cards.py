@@ -4,16 +4,19 @@ import re
 import unicodedata
 
 import msgspec
+from msgspec.structs import replace
 
-from relay.events import Event, as_streamed
+from relay.events import Event, Json, as_streamed
+from relay.events.relay_fields import DETECTION, PLACE, SUMMARY
 from relay.events.times import rfc3339
 from relay.formats import Severity
 from relay.logs import inert
 from relay.meaning.facts import Facts, Thing, read_facts
+from relay.meaning.own_fields import text as as_text
 from relay.meaning.values import is_redacted
 
 _READ_BYTES = 4000
-_NAME, _PATH, _MESSAGE = 80, 200, 500
+_NAME, _PATH, _MESSAGE, _SENTENCE = 80, 200, 500, 1000
 # Mentions and links all start with "<". An entity would be safe too, but may show as one in plain text.
 _BRACKETS = str.maketrans("<>", "\u2039\u203a")
 _SCHEME = re.compile(":(?=//)")
@@ -23,6 +26,17 @@ _KINDS = {
     "runner_token": "runner token",
     "agent": "agent",
 }
+_NOUNS = {
+    "entity_path": "projects or groups",
+    "entity_id": "projects or groups",
+    "author_name": "names",
+    "author_id": "users",
+    "ip_address": "addresses",
+    "target_details": "targets",
+    "target_id": "targets",
+}
+_ON_A_CARD = (*_NOUNS, "entity_type", "target_type")
+_NAMED = 3
 _BEHIND = {"impersonator": "impersonated by", "on_behalf_of": "on behalf of"}
 
 
@@ -42,10 +56,14 @@ class Card(msgspec.Struct, array_like=True, gc=False):
     id: str
     source: str
     is_test: bool = False
+    count: int = 1
+    """The events that it stands for."""
+    detection: str = ""
+    """For a finding, the detection's name. `what` then says all."""
 
     @property
     def title(self) -> str:
-        words = self.type.replace("_", " ").strip() or "event"
+        words = self.detection or self.type.replace("_", " ").strip() or "event"
         failed = " (failed)" if self.failed and "fail" not in words else ""
         return ("[TEST] " if self.is_test else "") + f"{self.severity.name.capitalize()}: {words}{failed}"
 
@@ -68,7 +86,7 @@ def card_of(event: Event) -> Card:
     fields = event.fields()
     facts = read_facts(event, fields, _READ_BYTES)
     entity, target, hidden = facts.entity, facts.target, as_streamed(fields).get("ip_address")
-    return Card(
+    card = Card(
         type=plain(facts.type, _NAME),
         severity=facts.classification.severity,
         failed=facts.classification.outcome == "failure",
@@ -83,6 +101,54 @@ def card_of(event: Event) -> Card:
         source=facts.source,
         is_test=facts.is_test,
     )
+    if place := facts.own.get(PLACE):
+        near = ", ".join(place[key] for key in ("city", "country", "as_name") if key in place)
+        if near and card.address:
+            card.address += f" ({plain(near, _PATH)})"
+    if DETECTION in facts.own:
+        return _finding(card, facts, fields[DETECTION].get("group"))
+    if summary := facts.own.get(SUMMARY):
+        card.count = summary.get("count", 1)
+        card.what = plain(facts.message or "", _MESSAGE)
+        if period := facts.period():
+            card.what += f", from {moment(period[0])} to {moment(period[1])}"
+        if (addresses := summary.get("addresses")) and addresses != [facts.ip]:
+            card.address = plain(", ".join(addresses[:_NAMED]), _PATH)
+            if len(addresses) > _NAMED:
+                card.address += f" and {len(addresses) - _NAMED:,} more"
+    return card
+
+
+def _finding(card: Card, facts: Facts, group: Json) -> Card:
+    """Such as: 50 different projects or groups in 7 minutes, by user "Mira" (id 12), such as "a/b", …"""
+    found = facts.own[DETECTION]
+    distinct = found.get("distinct")
+    things = (
+        f"different {_NOUNS.get(distinct) or 'values of ' + plain(distinct, _NAME)}" if distinct else "events"
+    )
+    if found.get("count") == 1:
+        things = "event"
+    parts = [f"{found['count']:,} {things}" if "count" in found else f"Many {things}"]
+    if period := facts.period():
+        parts[0] += f" in {_duration(period[1] - period[0])}"
+    who = card.who if facts.author else ""
+    told = {"by": who, "in": card.where, "on": card.target, "from": card.address}
+    parts += [f"{word} {text}" for word, text in told.items() if text]
+    for path, value in group.items() if type(group) is dict else ():
+        if path not in _ON_A_CARD and (written := as_text(value, _READ_BYTES)):
+            parts.append(f"with {plain(path, _NAME)} {_quoted(written)}")
+    if values := found.get("values"):
+        parts.append("such as " + ", ".join(map(_quoted, values[:_NAMED])))
+    sentence, name = cut(", ".join(parts), _SENTENCE) + ".", plain(found.get("name", "finding"), _NAME)
+    return replace(card, detection=name, what=sentence, who="", where="", target="", address="")
+
+
+def _duration(milliseconds: int) -> str:
+    seconds = max(round(milliseconds / 1000), 1)
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1)):
+        if seconds >= 2 * size:
+            return f"{round(seconds / size):,} {unit}"
+    return "a second"
 
 
 def plain(text: str, most: int) -> str:
@@ -112,6 +178,8 @@ def _who(facts: Facts) -> str:
     """The kind stands first, since anyone can title a key like a user."""
     kind, author = facts.author_kind, facts.author
     name = _quoted(author.name)
+    if author.full_name:
+        name = f"{_quoted(author.full_name)}, username {name}"
     if kind == "system":
         return "GitLab itself"
     if kind == "unauthenticated":

@@ -102,7 +102,7 @@ def _kind(cards: Sequence[Card]) -> str:
         "From": _commonest(card.address for card in cards),
     }
     lines = [f"{label}: {text}" for label, text in facts.items() if text]
-    return "\n".join([f"{first.title}, {len(cards):,} times", *lines])
+    return "\n".join([f"{first.title}, {sum(card.count for card in cards):,} times", *lines])
 
 
 def _commonest(texts: Iterable[str]) -> str:
@@ -127,6 +127,8 @@ def _body(cards: Sequence[Card], blocks: list[JsonObject]) -> bytes:
     """`text` is for notifications. Slack parses it, so it gets more care than the blocks."""
     gravest = max(cards, key=lambda card: (not card.is_test, card.severity))
     text = f"{gravest.title}, by {gravest.who}" + (f", in {gravest.where}" if gravest.where else "")
+    if gravest.detection:
+        text = f"{gravest.title}: {gravest.what}"
     if len(cards) > 1:
         text = f"{_count(cards)}. {text}"
     text = cut(text, _NOTIFICATION).replace("&", "&amp;").replace("@", "\uff20")

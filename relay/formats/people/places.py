@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 
 from relay.events import Json, JsonObject, as_streamed
+from relay.events.relay_fields import DETECTION, SUMMARY
 
 NOBODY = frozenset(
     {"", "(System)", "An unauthenticated user", "Deleted User", "Unknown User", "unknown", "true", "false"}
@@ -76,9 +77,24 @@ class Places:
             "from": self.renames_a_person,
             "to": self.renames_a_person,
         }
+        if SUMMARY in fields or DETECTION in fields:
+            self._assume_people(streamed, details)
         changes_a_list = bool(_CHANGE_OF_A_LIST.search(change))
         self.access_lists = _ACCESS_LISTS | {"from", "to"} if changes_a_list else _ACCESS_LISTS
         self.lists_people = changes_a_list or any(key in details for key in _ACCESS_LISTS)
+
+    def _assume_people(self, streamed: JsonObject, details: JsonObject) -> None:
+        """A summary or a finding has only its group's fields, so it may lack the one that would tell."""
+        path = streamed.get("entity_path") or details.get("entity_path")
+        is_sentence = type(details.get("custom_message")) is str
+        in_doubt = {
+            "entity_path": "entity_type" not in streamed and "/" not in str(path),  # No username has one.
+            "target_details": "target_type" not in streamed and "target_type" not in details,
+            "namespace_path": True,
+            **dict.fromkeys(("from", "to"), "change" not in details),
+            "custom_message": SUMMARY in streamed and "author_name" not in streamed and is_sentence,
+        }
+        self._by_event |= {key: True for key, doubted in in_doubt.items() if doubted}
 
     def holds_a_person(self, key: str, *, inside_a_person: bool) -> bool:
         if (known := self._by_event.get(key)) is not None:
