@@ -73,7 +73,7 @@ class Supervisor:
         await finish(self._tasks, seconds)
 
 
-async def finish(tasks: Iterable[asyncio.Task[None]], seconds: float) -> None:
+async def finish(tasks: Iterable[asyncio.Task[object]], seconds: float) -> None:
     """Wait up to `seconds` for `tasks`, then cancel the rest."""
     running = set(tasks)
     if running:

@@ -485,3 +485,29 @@ tests:
         values: 0x10
     alert_rule_test:
       - {alertname: RelayNoIngress, eval_time: 10m}
+
+  - interval: 1m
+    input_series:
+      - series: relay_archive_verification{instance="a",destination="vault",outcome="error"}
+        values: 1x10 0x30
+      - series: relay_archive_verification{instance="a",destination="vault",outcome="overdue"}
+        values: 0x10 1x10 0x19
+      - series: relay_archive_verification{instance="a",destination="vault",outcome="failed"}
+        values: 0x21 1x19
+    alert_rule_test:
+      - {alertname: RelayArchiveUnverified, eval_time: 10m}
+      - {alertname: RelayArchiveFaulty, eval_time: 20m}
+      - alertname: RelayArchiveUnverified
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, destination: vault}
+            exp_annotations:
+              summary: "The verification of vault cannot run, or is overdue"
+              runbook: docs/monitoring.md#relayarchiveunverified
+      - alertname: RelayArchiveFaulty
+        eval_time: 23m
+        exp_alerts:
+          - exp_labels: {severity: critical, destination: vault}
+            exp_annotations:
+              summary: "The archive of vault has failed its verification"
+              runbook: docs/monitoring.md#relayarchivefaulty

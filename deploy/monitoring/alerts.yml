@@ -203,6 +203,21 @@ groups:
           summary: "{{ $labels.destination }} put events in Elasticsearch's failure store, not the index"
           runbook: docs/monitoring.md#relayeventsinfailurestore
 
+      - alert: RelayArchiveFaulty
+        expr: max by (destination) (relay_archive_verification{outcome="failed"}) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The archive of {{ $labels.destination }} has failed its verification"
+          runbook: docs/monitoring.md#relayarchivefaulty
+
+      - alert: RelayArchiveUnverified
+        expr: max by (destination) (relay_archive_verification{outcome=~"error|overdue"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The verification of {{ $labels.destination }} cannot run, or is overdue"
+          runbook: docs/monitoring.md#relayarchiveunverified
+
       - alert: RelayProcessFailing
         expr: relay_notices_failing{reason!~"gitlab_.*"} > 0
         for: 2m

@@ -14,6 +14,7 @@ from relay.events.times import parse_ms
 from relay.spool import Spool
 from relay.status.balance import TERMS
 from relay.status.read import DestinationState, Status
+from relay.status.verification import VerificationState
 
 _HOLDS = [state for state in get_args(DestinationState) if state != "healthy"]
 _OPERATIONS = ("replayed", "redriven", "purged", "dead_purged")
@@ -106,7 +107,16 @@ def _of_destinations(status: Status) -> Iterator[Metric]:
             held.add_metric([key, state], one.state == state)
         for operation in _OPERATIONS:
             moved.add_metric([key, operation], getattr(one, operation))
-    yield from (held, moved)
+    checks = GaugeMetricFamily(
+        "relay_archive_verification",
+        "1 for the state of its scheduled verification.",
+        labels=["destination", "outcome"],
+    )
+    for key, one in destinations:
+        now = one.seal.verification.state if one.seal and one.seal.verification else None
+        for outcome in get_args(VerificationState):
+            checks.add_metric([key, outcome], now == outcome)
+    yield from (held, moved, checks)
 
 
 def _of_the_balance(status: Status) -> Iterator[Metric]:

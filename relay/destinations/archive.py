@@ -65,7 +65,7 @@ class ArchiveDestination(Destination[ArchiveSettings]):
         super().__init__(name, settings)
         self.limit_batches(request_bytes=MOST_OBJECT_BYTES)
         self._folder = _ServedFolder(settings.path, settings.timeout)
-        self._sealing = Sealing(name, settings.seal, self._folder)
+        self._sealing = Sealing(name, settings.seal, self._folder, settings)
         self._one_writer = threading.Lock()
         self._swept = False
 

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+from relay.config import DestinationSettings
 from relay.destinations.base import Record, ndjson
 from relay.destinations.outcomes import FailureKind, Outcome, Probe, Result, SendError
 from relay.destinations.time_window import DAY_MS
@@ -59,20 +60,40 @@ def objects_of(records: Sequence[Record], *, sealed: bool) -> list[Object]:
 class Sealing:
     """A destination's seal. Without `settings` it only lets the writes through."""
 
-    def __init__(self, name: str, settings: Seal | None, storage: Storage) -> None:
+    def __init__(
+        self,
+        name: str,
+        settings: Seal | None,
+        storage: Storage,
+        destination: DestinationSettings | None = None,
+    ) -> None:
+        """`destination` tells the process of a scheduled verification how to reach the storage."""
         self._name, self._settings, self._storage = name, settings, storage
         self._keys = settings.load_keys() if settings else []
+        self._trusted = settings.public_keys() if settings else []
+        self._destination = destination
         self._sealer: Sealer | None = None
         self._tasks = Supervisor()
 
     def start(self, store: Store) -> None:
         if self._settings is None:
-            self._tasks.start(f"{self._name} without a seal", partial(self._withdraw, store))
+            self._tasks.start(
+                f"{self._name} without a seal",
+                partial(self._withdraw, store),
+            )
             return
         from relay.seal.sealer import Sealer
 
         self._sealer = Sealer(self._name, self._settings, self._keys, self._storage, store)
         self._sealer.start()
+        if self._settings.verify_every and self._destination:
+            from relay.seal.schedule import Schedule
+
+            shared = seals.SharedSeal(store, self._storage.location)
+            schedule = Schedule(
+                self._name, self._settings, self._trusted, self._destination, shared, store.config.data_dir
+            )
+            self._tasks.start(f"{self._name} verification", partial(schedule.run, self._tasks.stop))
 
     async def write(self, one: Object, put: Callable[[], Awaitable[Result]]) -> Result:
         """Redis knows of the object before `put` runs, so a crash leaves nothing that no digest explains."""
@@ -103,11 +124,12 @@ class Sealing:
         return plain
 
     def retire(self) -> None:
+        self._tasks.stop.set()
         if self._sealer:
             self._sealer.retire()
 
     async def close(self) -> None:
-        await self._tasks.close(0)
+        await self._tasks.close(1)
         if sealer := self._sealer:
             self._sealer = None
             await sealer.close()

@@ -27,6 +27,14 @@ class PublicKey:
     _key: Ed25519PublicKey
     name: str = NAME
 
+    @classmethod
+    def from_bytes(cls, raw: bytes) -> "PublicKey":
+        return cls(Ed25519PublicKey.from_public_bytes(raw))
+
+    def __reduce__(self) -> tuple[object, tuple[bytes]]:
+        """The library's own key cannot be pickled."""
+        return self.from_bytes, (self._key.public_bytes_raw(),)
+
     @cached_property
     def id(self) -> str:
         """What a signed note calls the key. It is too short to trust a key by."""

@@ -36,6 +36,7 @@ class Sealer:
         self, name: str, settings: Seal, keys: Sequence[PrivateKey], storage: Storage, store: Store
     ) -> None:
         self._name, self._every, self._storage = name, settings.every, storage
+        self._verify_every = settings.verify_every
         self._shared = SharedSeal(store, storage.location)
         announce = partial(heads.announce, store, name, destinations=settings.heads_to)
         self._memory = SavedHead(store.config.data_dir, self._shared.id)
@@ -98,6 +99,7 @@ class Sealer:
         """Return the seconds until the next look."""
         if not self._retired:
             await self._shared.enrol(self._name)
+            await self._shared.expect_verifications(self._verify_every)
         await self._chain.refresh()
         if self._seconds_left() <= 0:
             if not await self._shared.take_turn(self._holder, _TURN_SECONDS):

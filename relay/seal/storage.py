@@ -1,7 +1,7 @@
 """What sealing, verifying and replaying need of a folder or a bucket."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import NamedTuple
 
 
@@ -17,6 +17,17 @@ class Item(NamedTuple):
     name: str
     size: int
     modified_ms: int
+
+
+class Version(NamedTuple):
+    """An earlier content of a file, which a versioned bucket has kept."""
+
+    name: str
+    id: str
+    copy: Callable[[int, Callable[[bytes], object]], Awaitable[int | None]]
+    """As `Storage.copy`, without the name."""
+    restore_command: str
+    """For a shell. It makes this the current content."""
 
 
 class Storage(ABC):
@@ -38,6 +49,11 @@ class Storage(ABC):
     @abstractmethod
     async def create(self, name: str, data: bytes) -> bool:
         """Store it whole and lasting, unless the name is taken. Return whether it was stored."""
+
+    async def earlier_versions(self) -> AsyncIterator[Version]:
+        """A folder keeps none."""
+        for version in list[Version]():
+            yield version
 
     async def read(self, name: str, most: int) -> bytes | None:
         """A file that is longer than `most` comes back cut, at one byte more."""

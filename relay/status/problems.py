@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from relay.events.times import parse_ms
 from relay.notices import Problem
-from relay.status import loss_problems
+from relay.status import loss_problems, verification
 from relay.status.read import DestinationStatus, ProcessStatus, Status, read_status
 from relay.status.wording import count, duration
 from relay.store import Store
@@ -158,6 +158,8 @@ def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iter
     if one.caveat and one.caveat.advice and caveat_age_ms < _CAVEAT_NEWS_MS:
         text = f"{name} took {count(one.caveats)} with a caveat: {one.caveat.reason}"
         yield Problem("destination_caveat", "warning", text, _sentence(one.caveat.advice))
+    if one.seal and one.seal.verification:
+        yield from verification.problems(name, one.seal.verification)
     if one.suspects:
         text = f"{name} takes other events, but fails on {count(one.suspects)}: {one.suspects_error}"
         advice = (

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from relay.events.times import now_ms, rfc3339
 from relay.routing import route_drift
-from relay.status import gaps, gitlab_health, losses
+from relay.status import gaps, gitlab_health, losses, verification
 from relay.status.balance import read_balance
 from relay.status.route_counts import route_counts
 from relay.status.types import DestinationState as DestinationState
@@ -57,7 +57,8 @@ async def read_status(store: Store) -> Status:
             destinations[old].moving_to = new
     archives = [name for name, one in destinations.items() if one.type in ("archive", "s3")]
     for name, seal in (await seals.states(store, archives)).items():
-        destinations[name].seal = _seal(seal, await seals.totals(store, name))
+        checked = verification.judge(await seals.verifications(store, name), now_ms())
+        destinations[name].seal = _seal(seal, await seals.totals(store, name), checked)
     sources = dict.fromkeys([*store.config.sources, *sorted(equations.sources(state))])
     return Status(
         at=rfc3339(now_ms()),
@@ -119,11 +120,15 @@ def _seconds_until_full(
     return forecast.seconds_until_full(store.budget, state, backlogs, rooms)
 
 
-def _seal(state: seals.SealState, totals: Mapping[str, int]) -> SealStatus:
+def _seal(
+    state: seals.SealState, totals: Mapping[str, int], checked: verification.VerificationStatus | None
+) -> SealStatus:
     if (head := state.head) is None:
-        return SealStatus(waiting=state.waiting)
+        return SealStatus(waiting=state.waiting, verification=checked)
     at = _time(head.time_ms)
-    return SealStatus(number=head.number, head=head.sha256, at=at, waiting=state.waiting, **totals)
+    return SealStatus(
+        number=head.number, head=head.sha256, at=at, waiting=state.waiting, verification=checked, **totals
+    )
 
 
 def _time(milliseconds: int | None) -> str | None:

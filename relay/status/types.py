@@ -10,6 +10,7 @@ from relay.status import gaps
 from relay.status.balance import Balance
 from relay.status.gitlab_health import GitlabStatus
 from relay.status.route_counts import RouteStatus
+from relay.status.verification import VerificationStatus
 from relay.store.ledger.actions import Action
 from relay.store.ledger.write_offs import WriteOff
 from relay.store.queues.caveats import Caveat
@@ -30,6 +31,8 @@ class SealStatus(msgspec.Struct, kw_only=True):
     objects: int = 0
     events: int = 0
     """These two were sealed from the digest `counted_from` on, the first that this Redis has counted."""
+    verification: VerificationStatus | None = None
+    """None without `seal.verify_every`."""
 
 
 class DestinationStatus(msgspec.Struct, kw_only=True):

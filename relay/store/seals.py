@@ -5,12 +5,14 @@ begins one. An archive that has moved is known by its head, and inherits the lin
 """
 
 import hashlib
+import math
 from collections.abc import Awaitable, Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 
 from relay.events import Event
+from relay.events.times import now_ms
 from relay.store.core import keys, packs, processes
 from relay.store.core.client import Argument, RefusedError, Script, is_forbidden
 from relay.store.core.stats import Stat
@@ -75,6 +77,25 @@ class SealState(NamedTuple):
     """The latest digest in the chain that the finder's keys had not signed. Its time is when it was found."""
     restored: Head | None
     """A backup's head, until a worker has looked for it in the archive."""
+
+
+class Verification(msgspec.Struct, frozen=True):
+    """How one scheduled verification has ended."""
+
+    outcome: Literal["verified", "failed", "error"]
+    """`error`: it came to no verdict."""
+    text: str
+    ended_ms: int = 0
+    took_ms: int = 0
+
+
+class Verifications(NamedTuple):
+    every_ms: int
+    scheduled_ms: int
+    verdict: Verification | None
+    """The latest. A later error does not hide it."""
+    error: Verification | None
+    """The latest, unless a verdict came after it."""
 
 
 class SharedSeal:
@@ -149,6 +170,44 @@ class SharedSeal:
     async def end_turn(self, holder: str) -> None:
         await self.take_turn(holder, 0)
 
+    async def verifications(self) -> Verifications:
+        return await _verifications(self._store, self.id)
+
+    async def expect_verifications(self, seconds: float | None) -> None:
+        """Tell status how often. None if they are not scheduled."""
+        found = await self.verifications()
+        if found.every_ms != (every_ms := math.ceil((seconds or 0) * 1000)):
+            since_ms = found.scheduled_ms if found.every_ms else now_ms()
+            fields = ("verify_every_ms", every_ms, "scheduled_ms", since_ms)
+            await processes.write(self._store, self._name, "HSET", *fields)
+
+    async def hold_verifying(self, holder: str, seconds: float) -> bool:
+        """As `processes.hold_turn`."""
+        return await processes.hold_turn(
+            self._store, self._store.keys.meta(keys.verifying(self.id)), holder, seconds
+        )
+
+    async def record(self, ended: Verification) -> None:
+        data = msgspec.json.encode(ended)
+        fields = ("error", data) if ended.outcome == "error" else ("verdict", data, "error", b"")
+        await processes.write(self._store, self._name, "HSET", *fields)
+
+
+async def _verifications(store: Store, seal_id: str) -> Verifications:
+    fields = ("verify_every_ms", "scheduled_ms", "verdict", "error")
+    every, scheduled, *ends = await store.link.call("HMGET", store.keys.of_seal(seal_id)[0], *fields)
+    verdict, error = (msgspec.json.decode(one, type=Verification) if one else None for one in ends)
+    return Verifications(int(every or 0), int(scheduled or 0), verdict, error)
+
+
+async def verifications(store: Store, destination: str) -> Verifications:
+    """`every_ms` is 0 if none are scheduled."""
+    return await _verifications(store, await _id_of(store, destination))
+
+
+async def _id_of(store: Store, destination: str) -> str:
+    return (await store.link.call("HGET", store.keys.meta(keys.SEALS), destination) or b"").decode()
+
 
 async def _waiting(store: Store, seal_id: str, most: int) -> list[str]:
     lines = await store.link.call("ZRANGE", store.keys.of_seal(seal_id)[1], 0, most - 1)
@@ -176,9 +235,9 @@ async def states(store: Store, destinations: Collection[str]) -> dict[str, SealS
 
 async def totals(store: Store, destination: str) -> dict[str, int]:
     """The `objects` and `events` that were sealed from the digest `counted_from` on. Empty before that."""
-    seal_id = await store.link.call("HGET", store.keys.meta(keys.SEALS), destination) or b""
+    seal_id = await _id_of(store, destination)
     fields = ("counted_from", "objects", "events")
-    values = await store.link.call("HMGET", store.keys.of_seal(seal_id.decode())[0], *fields)
+    values = await store.link.call("HMGET", store.keys.of_seal(seal_id)[0], *fields)
     return {field: int(value) for field, value in zip(fields, values, strict=True) if value}
 
 

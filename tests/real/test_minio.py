@@ -1,12 +1,18 @@
 """The type `s3` against MinIO itself."""
 
+import json
+import re
+import shlex
 import uuid
+from pathlib import Path
 
 import botocore.session
 import pytest
 from botocore.config import Config
 from botocore.exceptions import ClientError
 
+from relay.destinations.s3 import bucket as s3_bucket
+from relay.seal import layout
 from relay.seal.storage import StorageError
 from tests.destinations.calls import attempt, probe, records
 from tests.harness.commands import run, status, wait_for
@@ -14,7 +20,7 @@ from tests.harness.events import event, events, ids, read_ndjson
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
 from tests.real.servers import Minio
-from tests.seal.vaults import Vault, findings, verified
+from tests.seal.vaults import Vault, cli, findings, verified
 
 pytestmark = pytest.mark.real
 
@@ -28,11 +34,15 @@ def minio(server_program, tmp_path_factory):
         yield server
 
 
+def connect(minio, service, key, secret, token=None):
+    login = {"aws_access_key_id": key, "aws_secret_access_key": secret, "aws_session_token": token}
+    session, direct = botocore.session.Session(), Config(proxies={})
+    return session.create_client(service, "us-east-1", endpoint_url=minio.url, config=direct, **login)
+
+
 @pytest.fixture
 def client(minio):
-    login = {"aws_access_key_id": minio.USER, "aws_secret_access_key": minio.PASSWORD}
-    session, direct = botocore.session.Session(), Config(proxies={})
-    return session.create_client("s3", "us-east-1", endpoint_url=minio.url, config=direct, **login)
+    return connect(minio, "s3", minio.USER, minio.PASSWORD)
 
 
 @pytest.fixture
@@ -46,8 +56,10 @@ def locked(minio, client):
     return {"type": "s3", "endpoint": minio.url, "bucket": name, "prefix": PREFIX, **login, **FAST}
 
 
-def test_a_locked_bucket_is_sealed_verified_and_replayed(make_relay, locked, client, tmp_path):
-    sealed = locked | {"seal": {"key": Vault(tmp_path).key_path, "every": "300ms"}}
+def test_a_locked_bucket_is_sealed_verified_and_replayed(make_relay, minio, locked, client, tmp_path):
+    vault = Vault(tmp_path)
+    seal = {"key": vault.key_path, "every": "300ms", "verify_every": "1s"}
+    sealed = locked | {"seal": seal, "headers": {"If-None-Match": "*"}}
     relay = make_relay(
         destinations={"vault": sealed, "copy": {"type": "file", "path": "copy.ndjson"}},
         routes=[{"to": ["vault"]}, {"match": {"id": "never"}, "to": ["copy"]}],
@@ -57,6 +69,7 @@ def test_a_locked_bucket_is_sealed_verified_and_replayed(make_relay, locked, cli
     until(lambda: wait_for(relay, "vault")["seal"]["head"], "the first digest")
     run(relay, "replay", "--to", "copy", "--ignore-routes", "--from", "vault")
     until(lambda: ids(read_ndjson(relay.folder / "copy.ndjson")) == ids(sent))
+    until(lambda: relay.metric("relay_archive_verification", outcome="verified"), lambda: status(relay))
     assert status(relay)["problems"] == []
     assert relay.stop() == 0
 
@@ -72,6 +85,58 @@ def test_a_locked_bucket_is_sealed_verified_and_replayed(make_relay, locked, cli
     client.put_object(**bucket, Key=first["Key"], Body=b"other")
     client.delete_object(**bucket, Key=second["Key"])
     assert [kind for kind, _ in findings(verified(*words))] == ["object_changed", "object_missing"]
+
+    # So can digests be hidden: one inside the chain, and the newest.
+    hidden = [layout.digest_name(number) for number in (1, report["last_digest"])]
+    client.put_object(**bucket, Key=f"{PREFIX}/{hidden[0]}", Body=b"other")
+    client.delete_object(**bucket, Key=f"{PREFIX}/{hidden[1]}")
+    client.put_object(**bucket, Key=first["Key"], Body=b"a third")
+    address = (f"s3://{locked['bucket']}/{PREFIX}", "--key", vault.public, *words[2:])
+    for _ in range(2):  # A hidden digest hides the faults of its objects.
+        for command in re.findall(r"^  (aws .*)", cli("verify", *address).stdout, re.MULTILINE):
+            match shlex.split(command):
+                case [
+                    "aws",
+                    "--endpoint-url",
+                    minio.url,
+                    "s3api",
+                    "copy-object",
+                    "--bucket",
+                    name,
+                    "--key",
+                    key,
+                    "--copy-source",
+                    source,
+                ]:
+                    client.copy_object(Bucket=name, Key=key, CopySource=source)
+    report = verified(*address)
+    assert (report["verified"], report["events"], report["restorable"]) == (True, 4, [])
+
+
+def test_the_documented_policy_stops_a_delete_marker_but_minio_lacks_its_condition(minio, locked, client):
+    page = (Path(__file__).parents[2] / "docs" / "destinations" / "s3.md").read_text()
+    text = re.search(r"```json\n(.*?)```", page, re.DOTALL)[1].replace("acme-audit", locked["bucket"])
+    with pytest.raises(ClientError, match="invalid condition key 's3:if-none-match'"):
+        client.put_bucket_policy(Bucket=locked["bucket"], Policy=text)
+    policy = json.loads(text)
+    del policy["Statement"][0]["Principal"]
+    policy["Statement"][1] = {"Effect": "Allow", "Action": "s3:*", "Resource": "arn:aws:s3:::*"}
+    role = {"RoleArn": "arn:aws:iam::000000000000:role/any", "RoleSessionName": "user"}
+    sts = connect(minio, "sts", minio.USER, minio.PASSWORD)
+    login = sts.assume_role(**role, Policy=json.dumps(policy))["Credentials"]
+    user = connect(minio, "s3", login["AccessKeyId"], login["SecretAccessKey"], login["SessionToken"])
+    inside, outside = ({"Bucket": locked["bucket"], "Key": key} for key in ("gitlab/a", "other/a"))
+    user.put_object(**inside, Body=b"sealed", IfNoneMatch="*")
+    with pytest.raises(ClientError, match="AccessDenied"):
+        user.delete_object(**inside)
+    assert user.delete_object(**outside)["ResponseMetadata"]["HTTPStatusCode"] == 204
+
+
+async def test_earlier_versions_are_read_over_several_pages(build, locked, client, monkeypatch):
+    monkeypatch.setattr(s3_bucket, "_VERSIONS", s3_bucket._VERSIONS._replace(query="max-keys=2&versions="))
+    for name in "aaabbc":
+        client.put_object(Bucket=locked["bucket"], Key=f"{PREFIX}/{name}", Body=b"x")
+    assert [one.name async for one in build("s3", **locked).storage.earlier_versions()] == list("aab")
 
 
 async def test_a_conditional_write_that_is_sent_again_is_delivered_and_stored_once(build, locked, client):

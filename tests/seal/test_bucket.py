@@ -277,3 +277,12 @@ def test_verify_takes_an_address_with_or_without_a_configuration(bucket, vault, 
     for name, value in {**LOGIN, "endpoint_url_s3": bucket.settings["endpoint"]}.items():
         monkeypatch.setenv(f"AWS_{name.upper()}", value)
     assert verified(*words)["objects"] == 2
+
+
+async def test_a_bucket_that_will_not_show_its_versions_still_gets_its_verdict(bucket, build, vault):
+    async def answer(method, rest, headers, send):
+        return error(403, "AccessDenied") if "versions=" in rest else await send()
+
+    in_front(destination := build("s3", **bucket.settings), answer)
+    report = await check(destination, vault)
+    assert (report.counts, "403 AccessDenied" in report.versions_error) == ({"no_digests": 1}, True)

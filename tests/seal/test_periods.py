@@ -84,3 +84,23 @@ def test_the_result_does_not_sound_like_a_proof_of_what_is_not_sealed_yet(vault)
     assert "no event is sealed" in lines(vault.fill(0))[1]["Result"]
     vault.fill(1).add(listed=None)
     assert lines(vault)[1]["Result"].endswith("is intact; 1 unsealed object is not proven")
+
+
+def test_the_period_is_the_one_whose_objects_were_checked(vault):
+    vault.fill(1)
+    vault.clock += 2 * DAY
+    since, until = rfc3339(vault.clock - DAY), rfc3339(vault.clock + DAY)
+    vault.fill(1)
+    vault.clock += 3 * DAY
+    (vault.path / vault.fill(1).objects[-1]).unlink()
+    _, facts = lines(vault, "--since", since, "--until", until)
+    assert facts["Period"] == f"{since} to {until}" and facts["Chain"].startswith("digests 2 to 3")
+    assert facts["Result"] == f"VERIFIED: all that was sealed from {since} to {until} is intact"
+    report = vault.verify("--since", since, "--until", until)
+    assert (report["period_from"], report["period_until"]) == (since, until)
+    assert report["sealed_until"] == rfc3339(vault.clock)
+
+    # Limits beyond the chain do not widen it.
+    wide = vault.verify("--since", "900d", "--until", rfc3339(now_ms() + DAY))
+    assert (wide["period_from"], wide["period_until"]) == (wide["sealed_from"], wide["sealed_until"])
+    assert lines(vault, "--until", "900d")[1]["Period"].startswith("none")

@@ -88,7 +88,7 @@ def verify(
         settings = storages.settings_named(path, destination)
         opened = storages.open_storage(settings)
         if settings.seal and not trusted:
-            trusted = [key.public for key in settings.seal.load_keys()]
+            trusted = settings.seal.public_keys()
     if not trusted:
         raise click.UsageError("--key is needed: the public key, from somewhere other than the archive")
     report = asyncio.run(_check(opened, trusted, period, head))
@@ -151,6 +151,17 @@ def _show(report: Report) -> None:
             for finding in findings:
                 say(f"  {finding.kind.replace('_', ' '):<17} {finding.name} {finding.text}")
             say()
+    if report.restorable:
+        say(
+            "The bucket still holds sealed versions. Restore them as follows, and verify again:",
+            color="yellow",
+        )
+        for one in report.restorable:
+            say(f"  {one.command}")
+        say()
+    if report.versions_error:
+        say("Sealed versions may remain. Looking needs s3:ListBucketVersions and s3:GetObjectVersion:")
+        say(f"  {report.versions_error}")
     for kind, number in (*report.counts.items(), ("expired", report.expired)):
         if number > MOST_NAMED:
             say(f"Only the first {MOST_NAMED:,} of {number:,} are named for: {kind.replace('_', ' ')}")
@@ -165,11 +176,14 @@ def _verdict(report: Report) -> str:
         faults = sum(number for kind, number in report.counts.items() if kind not in _UNSEALED)
         amounts = ((faults, "fault"), (report.counts.get("unexplained", 0), "unexplained file"))
         return "FAILED: " + " and ".join(count(number, noun) for number, noun in amounts if number)
-    text = "all that was sealed in this period is intact"
+    period = "in this period"
+    if report.period_from and (report.since or report.until):
+        period = f"from {report.period_from} to {report.period_until}"
+    text = f"all that was sealed {period} is intact"
     if report.expired:
         text += f", except {count(report.expired, 'object')} of earlier days"
     elif not report.objects:
-        text = "the chain is intact, but no event is sealed in this period. New ones wait for the next digest"
+        text = f"the chain is intact, but no event is sealed {period}. New ones wait for the next digest"
     if unproven := report.counts.get("newer", 0) + report.counts.get("crash", 0):
         text += f"; {count(unproven, 'unsealed object')} {'is' if unproven == 1 else 'are'} not proven"
     return f"VERIFIED: {text}"
@@ -181,7 +195,18 @@ def _summary(report: Report) -> Iterator[tuple[str, str]]:
     yield "Checked", ", ".join([report.checked_at, *(["only " + " and ".join(limits)] if limits else [])])
     if report.head:
         digests = f"digests {report.first_digest} to {report.last_digest}"
-        yield "Period", f"{report.sealed_from} to {report.sealed_until}, {digests}"
+        chain, period = (
+            f"{report.sealed_from} to {report.sealed_until}",
+            f"{report.period_from} to {report.period_until}",
+        )
+        if period == chain:
+            yield "Period", f"{period}, {digests}"
+        else:
+            yield (
+                "Period",
+                period if report.period_from else "none of the chain's time lies within these limits",
+            )
+            yield "Chain", f"{digests}; of their objects, only those of the period were checked"
         expired = f"; {report.expired:,} of earlier days are gone" if report.expired else ""
         yield "Objects", f"{report.objects:,} intact, {size(report.bytes)}{expired}"
         yield "Events", f"{report.events:,}"

@@ -160,6 +160,9 @@ def _parts(status: Status) -> Iterator[RenderableType]:
     for name, destination in status.destinations.items():
         if destination.seal:
             yield _fact("Seal", f"{name}: {_seal(destination, destination.seal, ago(destination.seal.at))}")
+            if check := destination.seal.verification:
+                when = f", {ago(check.at)}" if check.at else ""
+                yield _fact("Verify", f"{name}: {check.state}{when}: {check.text}")
     done = [action_line(action) for action in reversed(status.actions[:_ACTIONS])]
     if len(status.actions) > _ACTIONS:
         done.insert(0, "`relay actions` lists the earlier ones")

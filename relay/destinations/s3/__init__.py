@@ -104,8 +104,9 @@ class S3Destination(WebDestination[S3Settings]):
         """When each stored object of an unfinished batch was written. A retry leaves those out."""
         host = f" at {URL(settings.endpoint).host_port_subcomponent}" if settings.endpoint else ""
         location = f"s3://{settings.bucket}/{self._prefix}{host}"
-        self.storage = Bucket(location, self._prefix, self._headers, self._for_storage)
-        self._sealing = Sealing(name, settings.seal, self.storage)
+        origin = str(URL(settings.endpoint).origin()) if settings.endpoint else None
+        self.storage = Bucket(location, self._prefix, self._headers, self._for_storage, origin)
+        self._sealing = Sealing(name, settings.seal, self.storage, settings)
 
     def start(self, store: Store) -> None:
         self._sealing.start(store)

@@ -4,7 +4,10 @@ import asyncio
 import base64
 import hashlib
 import re
+import shlex
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 from urllib.parse import quote, unquote_plus
 from xml.etree import ElementTree
 
@@ -12,7 +15,7 @@ from relay.destinations.outcomes import Outcome, SendError
 from relay.destinations.replies import MAX_REPLY_BYTES, Reply
 from relay.destinations.s3.replies import NOT_IMPLEMENTED, error_code, may_be_an_overwrite
 from relay.events.times import parse_ms
-from relay.seal.storage import Item, Storage, StorageError, UnreadableError
+from relay.seal.storage import Item, Storage, StorageError, UnreadableError, Version
 
 _TRIES = 3
 _FIRST_RETRY_SECONDS = 0.2
@@ -27,6 +30,27 @@ _ADVICE = {
     "NotImplemented": NOT_IMPLEMENTED,
 }
 
+_NO_LISTING = "the reply is not a listing of S3"
+
+
+class _Listing(NamedTuple):
+    query: str
+    root: str
+    entry: str
+    markers: dict[str, str]
+    """The parameters that ask for the next page, and the elements that give their values."""
+
+
+_OBJECTS = _Listing(
+    "list-type=2", "ListBucketResult", "Contents", {"continuation-token": "NextContinuationToken"}
+)
+_VERSIONS = _Listing(
+    "versions=",
+    "ListVersionsResult",
+    "Version",
+    {"key-marker": "NextKeyMarker", "version-id-marker": "NextVersionIdMarker"},
+)
+
 Request = Callable[[str, str, dict[str, str], bytes | None], Awaitable[Reply]]
 """Signs and sends. It takes the method, what follows the bucket in the URL, the headers and the body."""
 
@@ -36,8 +60,16 @@ def content_md5(body: bytes) -> str:
 
 
 class Bucket(Storage):
-    def __init__(self, location: str, prefix: str, headers: Mapping[str, str], request: Request) -> None:
-        """`prefix` is empty or ends in `/`. The names of `headers` are in lower case."""
+    def __init__(
+        self,
+        location: str,
+        prefix: str,
+        headers: Mapping[str, str],
+        request: Request,
+        endpoint: str | None = None,
+    ) -> None:
+        """`prefix` is empty or ends in `/`. The names of `headers` are in lower case. `endpoint` is shown."""
+        self._endpoint = endpoint
         self.location, self._prefix, self._request = location, prefix, request
         self._to_read = {name: value for name, value in headers.items() if name.startswith(_FOR_READING)}
         # A digest in a cold storage class could not be read back.
@@ -48,30 +80,38 @@ class Bucket(Storage):
         self._condition_tried = False
 
     async def items(self, folder: str = "") -> AsyncIterator[Item]:
-        headers = {name: value for name, value in self._to_read.items() if "encryption" not in name}
-        query, token = f"encoding-type=url&list-type=2&prefix={quote(self._prefix + folder, safe='')}", ""
-        while True:
-            more = f"continuation-token={quote(token, safe='')}&" if token else ""
-            reply = await self._ask("GET", f"?{more}{query}", headers)
-            if reply.status != 200:
-                raise StorageError(_failure(f"list {self.location}", reply))
-            page, following = self._page(reply)
-            for item in page:
-                yield item
-            if not following:
-                return
-            if following == token:
-                raise StorageError(f"cannot list {self.location}: the listing does not move on")
-            token = following
+        async for name, entry in self._entries(_OBJECTS, folder):
+            if not (size := entry.findtext("{*}Size") or "").isdecimal():
+                raise StorageError(f"cannot list {self.location}: {_NO_LISTING}")
+            if int(size) or name[-1:] not in ("", "/"):  # Consoles make an empty object for each folder.
+                yield Item(name, int(size), parse_ms(entry.findtext("{*}LastModified")) or 0)
+
+    async def earlier_versions(self) -> AsyncIterator[Version]:
+        bucket = self.location.split("/")[2]
+        aws = ["aws", "--endpoint-url", self._endpoint] if self._endpoint else ["aws"]
+        async for name, entry in self._entries(_VERSIONS, ""):
+            if entry.findtext("{*}IsLatest") == "false" and (version := entry.findtext("{*}VersionId")):
+                key, path = self._prefix + name, f"{self._path(name)}?versionId={quote(version, safe='')}"
+                words = [
+                    "--bucket",
+                    bucket,
+                    "--key",
+                    key,
+                    "--copy-source",
+                    f"{bucket}/{key}?versionId={version}",
+                ]
+                command = shlex.join([*aws, "s3api", "copy-object", *words])
+                yield Version(name, version, partial(self._copy, name, path), command)
 
     async def copy(self, name: str, most: int, take: Callable[[bytes], object]) -> int | None:
+        return await self._copy(name, self._path(name), most, take)
+
+    async def _copy(self, name: str, path: str, most: int, take: Callable[[bytes], object]) -> int | None:
         """In ranges, since a reply is held in memory."""
         done = 0
         while True:
             end = max(min(done + MAX_REPLY_BYTES, most), done + 1)
-            reply = await self._ask(
-                "GET", self._path(name), self._to_read | {"range": f"bytes={done}-{end - 1}"}
-            )
+            reply = await self._ask("GET", path, self._to_read | {"range": f"bytes={done}-{end - 1}"})
             if reply.status == 404 and error_code(reply) in ("NoSuchKey", ""):
                 return None
             if reply.status == 416:
@@ -131,29 +171,36 @@ class Bucket(Storage):
                 raise StorageError(f"cannot reach {self.location}: {result.reason}")
             await asyncio.sleep(_FIRST_RETRY_SECONDS * 4 ** (tries - 1))
 
-    def _page(self, reply: Reply) -> tuple[list[Item], str]:
-        """The items, and the token of the next page if there is one."""
-        try:
-            if b"<!DOCTYPE" in reply.body or b"\0" in reply.body:  # Entities can grow without bound.
-                raise ValueError
-            root = ElementTree.fromstring(reply.body)
-            token = root.findtext("{*}NextContinuationToken") or ""
-            cut = root.findtext("{*}IsTruncated") == "true"
-            if root.tag.rpartition("}")[2] != "ListBucketResult" or (cut and not token):
-                raise ValueError
+    async def _entries(self, kind: _Listing, folder: str) -> AsyncIterator[tuple[str, ElementTree.Element]]:
+        """Each with its name, over all the pages."""
+        headers = {name: value for name, value in self._to_read.items() if "encryption" not in name}
+        query, more = f"encoding-type=url&{kind.query}&prefix={quote(self._prefix + folder, safe='')}", ""
+        while True:
+            reply = await self._ask("GET", f"?{more}{query}", headers)
+            if reply.status != 200:
+                raise StorageError(_failure(f"list {self.location}", reply))
+            try:
+                if b"<!DOCTYPE" in reply.body or b"\0" in reply.body:  # Entities can grow without bound.
+                    raise ValueError
+                root = ElementTree.fromstring(reply.body)
+                markers = {
+                    key: text for key, tag in kind.markers.items() if (text := root.findtext("{*}" + tag))
+                }
+                cut = root.findtext("{*}IsTruncated") == "true"
+                if root.tag.rpartition("}")[2] != kind.root or (cut and not markers):
+                    raise ValueError
+            except (ElementTree.ParseError, ValueError):
+                raise StorageError(f"cannot list {self.location}: {_NO_LISTING}") from None
             decode = unquote_plus if root.findtext("{*}EncodingType") == "url" else str
-            items = [
-                Item(
-                    decode(entry.findtext("{*}Key") or "").removeprefix(self._prefix),
-                    int(entry.findtext("{*}Size") or ""),
-                    parse_ms(entry.findtext("{*}LastModified")) or 0,
-                )
-                for entry in root.iterfind("{*}Contents")
-            ]
-        except (ElementTree.ParseError, ValueError):
-            raise StorageError(f"cannot list {self.location}: the reply is not a listing of S3") from None
-        # Consoles make an empty object for each folder.
-        return [item for item in items if item.size or item.name[-1:] not in ("", "/")], token * cut
+            for entry in root.iterfind("{*}" + kind.entry):
+                yield decode(entry.findtext("{*}Key") or "").removeprefix(self._prefix), entry
+            if not cut:
+                return
+            if "key-marker" in markers:
+                markers["key-marker"] = decode(markers["key-marker"])
+            earlier, more = more, "".join(f"{key}={quote(text, safe='')}&" for key, text in markers.items())
+            if more == earlier:
+                raise StorageError(f"cannot list {self.location}: the listing does not move on")
 
 
 def _is_stored(reply: Reply) -> bool:

@@ -20,6 +20,8 @@ Fault = Literal[
 Unsealed = Literal["newer", "crash", "unexplained", "other_file"]
 """Only `unexplained` fails the verification."""
 
+_HARMLESS = ("newer", "crash", "other_file")
+
 MOST_NAMED = 10_000
 """Of each kind. The rest is only counted, since an archive may hold any number of planted files."""
 
@@ -28,6 +30,14 @@ class Finding(msgspec.Struct):
     kind: Fault | Unsealed | Literal["expired"]
     name: str
     text: str
+
+
+class Restorable(msgspec.Struct):
+    """What was sealed under `name` is still in the bucket, as an earlier version."""
+
+    name: str
+    version: str
+    command: str
 
 
 class Key(msgspec.Struct):
@@ -46,6 +56,10 @@ class Report(msgspec.Struct, kw_only=True):
     until: str | None
     sealed_from: str | None = None
     sealed_until: str | None = None
+    """These two are the times of the digests that were read, which go on after `until`."""
+    period_from: str | None = None
+    period_until: str | None = None
+    """The part of that time whose objects were checked. None if `since` and `until` leave nothing of it."""
     first_digest: int | None = None
     last_digest: int | None = None
     head: str | None = None
@@ -65,6 +79,13 @@ class Report(msgspec.Struct, kw_only=True):
     faults: list[Finding] = []
     unsealed: list[Finding] = []
     counts: dict[Fault | Unsealed, int] = {}
+    restorable: list[Restorable] = []
+    versions_error: str | None = None
+    """Why `restorable` may lack some."""
+
+    def failures(self) -> dict[Fault | Unsealed, int]:
+        """The counts that fail the verification."""
+        return {kind: number for kind, number in self.counts.items() if kind not in _HARMLESS}
 
     def fault(self, kind: Fault, name: str, text: str) -> None:
         self._add(self.faults, kind, name, text)

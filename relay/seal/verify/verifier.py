@@ -13,14 +13,14 @@ from relay.seal.keys import PublicKey
 from relay.seal.storage import Item, Storage, StorageError, UnreadableError
 from relay.seal.verify.index import Index
 from relay.seal.verify.period import Period
-from relay.seal.verify.report import Key, Report
+from relay.seal.verify.report import MOST_NAMED, Fault, Key, Report
 from relay.seal.verify.unsealed import Unlisted
+from relay.seal.verify.versions import find_restorable
 from relay.seal.verify.walk import Walk
 
 _AT_ONCE = 4
 _CHAIN_SHARE = 0.1
 """Of the progress."""
-_HARMLESS = ("newer", "crash", "other_file")
 
 
 class Verifier:
@@ -44,6 +44,7 @@ class Verifier:
             keys=[Key(key.id, key.fingerprint) for key in self._keys],
         )
         self._read_bytes = 0
+        self._faulty: dict[str, Listing] = {}
 
     async def run(self) -> None:
         """Fill in `report`. Raises StorageError if it cannot come to a verdict."""
@@ -54,15 +55,20 @@ class Verifier:
             raise StorageError(f"cannot keep a temporary list of the objects: {error}; set TMPDIR") from None
         report = self.report
         report.faults.sort(key=lambda finding: (not finding.name.startswith(layout.DIGESTS), finding.name))
-        report.verified = all(kind in _HARMLESS for kind in report.counts)
+        report.verified = not report.failures()
 
     async def _check_all(self) -> None:
         """The digests come first, so that an archive which is being written to shows no false fault."""
         await self._list_digests()
         walk = Walk(self._storage, self._keys, self._period, self._index, self.report)
         await walk.run(lambda fraction: self._advance(fraction * _CHAIN_SHARE, 0))
-        if walk.newest is None:
-            return
+        if walk.newest:
+            await self._check_files(walk)
+        if self.report.failures():
+            after = walk.before.number if walk.before else 0
+            await find_restorable(self._storage, self._keys, self._faulty, after, self.report)
+
+    async def _check_files(self, walk: Walk) -> None:
         wanted, total = self._index.wanted(), self._index.wanted_bytes() or 1
         try:
             async with asyncio.TaskGroup() as group:
@@ -72,7 +78,12 @@ class Verifier:
             raise errors.exceptions[0] from None
         await self._explain_the_rest(walk)
         for one in self._index.absent():
-            self.report.fault("object_missing", one.name, f"is missing; events in it: {one.events:,}")
+            self._fault("object_missing", one, f"is missing; events in it: {one.events:,}")
+
+    def _fault(self, kind: Fault, one: Listing, text: str) -> None:
+        self.report.fault(kind, one.name, text)
+        if len(self._faulty) < MOST_NAMED:
+            self._faulty[one.name] = one
 
     async def _list_digests(self) -> None:
         async for item in self._storage.items(layout.DIGESTS):
@@ -113,9 +124,9 @@ class Verifier:
         size, sha256 = measured
         if sha256 != one.sha256 or size < one.size:
             sizes = f": it has {size:,} bytes, not {one.size:,}" if size != one.size else ""
-            report.fault("object_changed", one.name, f"is not what was sealed{sizes}")
+            self._fault("object_changed", one, f"is not what was sealed{sizes}")
         elif size > one.size:
-            report.fault("object_extended", one.name, f"has {size - one.size:,} bytes more than was sealed")
+            self._fault("object_extended", one, f"has {size - one.size:,} bytes more than was sealed")
         elif one.written_ms is None:
             text = (
                 "was left by a crash or a failed write, or is being written; it is as a digest announced it"

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 
-from relay.events.times import now_ms, rfc3339
+from relay.events.times import now_ms, parse_ms, rfc3339
 from relay.seal import digest, layout
 from relay.seal.digest import Digest
 from relay.seal.keys import PublicKey
@@ -60,6 +60,7 @@ class Walk:
         self._end_strange_run()
         if self.newest:
             self._check_the_reach()
+            self._note_the_period()
         self._compare_heads()
 
     async def earlier(self) -> AsyncIterator[Digest]:
@@ -178,6 +179,13 @@ class Walk:
         else:
             return
         report.fault("no_digests", layout.DIGESTS, text)
+
+    def _note_the_period(self) -> None:
+        report, (since_ms, until_ms) = self._report, self._period
+        from_ms = max(parse_ms(report.sealed_from) or 0, since_ms)
+        to_ms = self._latest_ms if until_ms is None else min(self._latest_ms, until_ms)
+        if from_ms <= to_ms:
+            report.period_from, report.period_until = rfc3339(from_ms), rfc3339(to_ms)
 
     def _compare_heads(self) -> None:
         """With `until`, the expected head may be an older one, if it is not older than the period's last."""

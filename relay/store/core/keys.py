@@ -39,7 +39,8 @@ WRITE_OFFS = "write_offs"  # hash: random id -> an accepted loss
 ACTIONS = "actions"  # hash: random id -> what an operator did
 ACTIONS_ORDER = "actions:order"  # zset: those ids, numbered
 SEALS = "seals"  # hash: destination -> its seal's id
-seal = "seal:{}".format  # hash: the heads of `SealState`, and which other seals' lines it has inherited
+seal = "seal:{}".format  # hash: `SealState`, `Verifications`, and which other seals' lines it has inherited
+verifying = "seal:{}:verifying".format  # string: the worker that is verifying that seal's archive
 
 OPEN = "open"  # string, among the `staged` keys: the id of the backup that is being restored
 
