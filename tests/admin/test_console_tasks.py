@@ -45,7 +45,12 @@ def shared(tmp_path_factory):
             "siem": to_http(siem),
             "lake": to_http(lake, redact={"people": "mask"}),
             LONG_NAME: to_http(other),
-            "vault": {"type": "archive", "path": "vault", **FAST, "seal": {"key": "seal.key", "every": "1h"}},
+            "vault": {
+                "type": "archive",
+                "path": "vault",
+                **FAST,
+                "seal": {"key": "seal.key", "every": "1h", "verify_every": "1h"},
+            },
         }
         relay = Relay(folder, destinations=destinations, routes=ROUTES)
         relay.configure(
@@ -273,6 +278,8 @@ def test_routes_the_balance_gitlab_and_the_seal_show_what_status_has(page, relay
     expect(page.locator("#seal dd")).to_contain_text(
         [f"number {seal['number']}", seal["at"][11:19], f"{seal['waiting']} file", seal["head"]]
     )
+    until(lambda: relay.metric("relay_archive_verification", outcome="verified"))
+    expect(page.locator("#seal")).to_contain_text("verified: 0 objects intact")
 
     shared.gitlab.before = lambda request: web.json_response({"message": MARKUP}, status=401)
     expect(page.locator("#gitlab [data-key=premium] .pill")).to_have_text("failing")
