@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from bench import backlog, steady, throughput
+from bench import backlog, enrich, steady, throughput
 from bench.report import Options, Report
 
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
     "latency": steady.latency,
     "drain": backlog.drain,
     "formats": backlog.formats,
+    "enrich": enrich.warm_cache,
     "size": backlog.size,
     "idle": steady.idle,
 }

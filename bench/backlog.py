@@ -14,6 +14,7 @@ from bench.receiver import Receiver
 from bench.report import Options, Report, rounded
 from bench.subjects import Subject
 from relay.embedded import server as embedded
+from relay.events import Json
 from relay.store.core import keys
 
 _KEYS = keys.Keys("relay")
@@ -30,13 +31,20 @@ def _connect(relay: Subject) -> redis.Redis:
 
 
 @contextlib.contextmanager
-def _backlog(
-    shape: Shape, events: int, *, rate: float = 0, numbered: bool = True, format: str = "gitlab"
+def backlog(
+    shape: Shape,
+    events: int,
+    *,
+    rate: float = 0,
+    numbered: bool = True,
+    sources: Json = None,
+    **settings: Json,
 ) -> Iterator[tuple[Subject, Receiver]]:
     """A relay whose one destination is paused, with `events` in its outbox."""
     with contextlib.closing(Receiver()) as receiver:
-        destinations = {"out": subjects.to_receiver(receiver.port, format=format)}
-        with subjects.relay(receiver.port, destinations=destinations) as relay:
+        destinations = {"out": subjects.to_receiver(receiver.port, **settings)}
+        changes = {"sources": sources} if sources else {}
+        with subjects.relay(receiver.port, destinations=destinations, **changes) as relay:
             with _connect(relay) as client:
                 client.sadd(_PAUSED, "out")
                 generate(
@@ -50,16 +58,16 @@ def _backlog(
             yield relay, receiver
 
 
-def _resume(relay: Subject) -> None:
+def resume(relay: Subject) -> None:
     with _connect(relay) as client:
         client.srem(_PAUSED, "out")
 
 
 def _drain(events: int, format: str = "gitlab") -> Drain:
     """A fresh process drains, so that its peak memory is the drain's. The clock starts at the first batch."""
-    with _backlog(ARRAYS, events, format=format) as (relay, receiver):
+    with backlog(ARRAYS, events, format=format) as (relay, receiver):
         relay.restart()
-        _resume(relay)
+        resume(relay)
         first, lines = receiver.first_arrival()
         seconds = receiver.wait_for(events) - first
         return Drain(seconds / (events - lines) * 1e6, relay.peak_megabytes()[0])
@@ -95,10 +103,10 @@ def size(report: Report, _: Options) -> None:
         "10 events a second": (NEW_CONNECTIONS, 200, 10),
     }
     for name, (shape, events, rate) in loads.items():
-        with _backlog(shape, events, rate=rate, numbered=False) as (relay, receiver):
+        with backlog(shape, events, rate=rate, numbered=False) as (relay, receiver):
             with _connect(relay) as client:
                 stored = client.memory_usage(_KEYS.of(0, keys.outbox("out")), samples=0)
-            _resume(relay)
+            resume(relay)
             receiver.wait_for(events)
             share = int(str(stored)) / (receiver.bytes - events)
         label = f"backlog in Redis against its JSON, {name}"

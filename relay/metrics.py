@@ -32,6 +32,9 @@ EVENTS_SETTLED = _counter(
     "destination",
     "outcome",
 )
+EVENTS_UNENRICHED = _counter(
+    "events_unenriched", "Events delivered without a user or place, as its look-up failed.", "destination"
+)
 SENDS = _counter("sends", "Batches sent, by outcome.", "destination", "outcome")
 DESTINATION_WARNINGS = _counter(
     "destination_warnings", "Events delivered with a caveat, such as shortened.", "destination", "reason"

@@ -11,6 +11,7 @@ import msgspec
 from aiohttp import web
 
 from relay.admin.sampler import Sampler
+from relay.delivery.work_cycle import AddLookUps
 from relay.errors import BadRequestError
 from relay.operations.dead_letters import DeadLetters
 from relay.operations.operator import Given, Operator, named
@@ -162,9 +163,12 @@ async def _stream(request: web.Request, groups: AsyncIterator[Sequence[Any]]) ->
 
 
 class Api:
-    def __init__(self, store: Store, sampler: Sampler, process: str = "") -> None:
+    def __init__(
+        self, store: Store, sampler: Sampler, process: str = "", enrich: AddLookUps | None = None
+    ) -> None:
         """`process` is this process's name in status."""
         self._store, self._sampler, self._process = store, sampler, process
+        self._enrich = enrich
 
     def routes(self) -> list[web.RouteDef]:
         reads: dict[str, Callable[[web.Request], Awaitable[web.StreamResponse]]] = {
@@ -219,7 +223,7 @@ class Api:
 
     async def _preview(self, request: web.Request) -> web.Response:
         given = await _parameters(request, _Preview)
-        previewer = await Previewer.in_process(self._store, self._process)
+        previewer = await Previewer.in_process(self._store, self._process, self._enrich)
         return reply(await previewer.of_ref(self._store, given.ref, given.destination))
 
     async def _choose(self, given: _Letters) -> DeadLetters:

@@ -16,6 +16,7 @@ from relay.admin.api import Api, reply
 from relay.admin.gauges import Gauges
 from relay.admin.sampler import Sampler
 from relay.config import Config
+from relay.delivery.work_cycle import AddLookUps
 from relay.embedded import server as embedded
 from relay.errors import BadRequestError, ConflictError
 from relay.ingress import descriptors
@@ -44,7 +45,15 @@ _HEADERS = {
 
 
 class AdminServer:
-    def __init__(self, store: Store, spool: Spool, intake: Intake, *, ingress: bool = True) -> None:
+    def __init__(
+        self,
+        store: Store,
+        spool: Spool,
+        intake: Intake,
+        *,
+        ingress: bool = True,
+        enrich: AddLookUps | None = None,
+    ) -> None:
         self._store, self._spool, self._intake, self._ingress = store, spool, intake, ingress
         self._settings = store.config.admin
         self._sampler = Sampler(store)
@@ -63,7 +72,7 @@ class AdminServer:
         app.add_routes([web.get("/healthz", self._health), web.get("/metrics", self._metrics)])
         app.add_routes([web.get("/api/access", self._tell_access, allow_head=False)])
         app.add_routes([web.get(path, self._file) for path in self._files])
-        app.add_routes(Api(store, self._sampler, spool.name).routes())
+        app.add_routes(Api(store, self._sampler, spool.name, enrich).routes())
         # A search that nobody waits for must end, and every change is safe to interrupt.
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
 

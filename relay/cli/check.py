@@ -52,6 +52,8 @@ def check(path: Path, connect: bool, role: str, strict: bool = False) -> None:
         *(("warning", text) for text in loaded.warnings),
         *_tests(loaded),
     ]
+    if any(settings.enrich.active for settings in config.destinations.values()):
+        findings += asyncio.run(_enrich(config, connect=connect))
     if connect:
         findings += asyncio.run(_connect(config, with_destinations=role != "ingress"))
     if strict and (warnings := sum(verdict == "warning" for verdict, _ in findings)):
@@ -88,6 +90,14 @@ async def _connect(config: Config, *, with_destinations: bool) -> list[Finding]:
     chosen = config.destinations.items() if with_destinations else ()
     probes = asyncio.gather(*(_probe(name, settings) for name, settings in chosen))
     return [*await _redis(config), *await probes]
+
+
+async def _enrich(config: Config, *, connect: bool) -> list[Finding]:
+    from relay.enrich import check
+
+    asks = connect and any(settings.enrich.users for settings in config.destinations.values())
+    users = [check.users(name, source.api) for name, source in config.sources.items() if asks]
+    return [*check.databases(config), *await asyncio.gather(*users)]
 
 
 async def _redis(config: Config) -> list[Finding]:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from relay.cli.output.table import Column, Rows
 from relay.cli.run_operation import operate, warn
 from relay.config import ConfigError
 from relay.config.load import Needs
+from relay.config.schema import Config, Enrich
 from relay.errors import BadRequestError
-from relay.events import as_streamed
+from relay.events import Event, as_streamed
 from relay.logs import inert
 from relay.process.load_config import load_config
 from relay.search import query
@@ -127,13 +129,20 @@ def trace(path: Path, event_id: str | None, ref: str | None, as_json: bool, prev
     warn(found.notes)
 
 
+async def _enrich(config: Config, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:
+    from relay.enrich.enricher import add_once
+
+    return await add_once(config, settings, events)
+
+
 def _previews(path: Path, store: Store) -> tracing.Previews:
     """Read at least the secrets that a worker reads. The more are known, the more can be hidden."""
     from relay.search.preview import Previewer
 
     for needs in (Needs.EVERYTHING, Needs.DESTINATIONS | Needs.GITLAB):
         try:
-            return Previewer(load_config(path, needs).config).at_its_destinations
+            config = load_config(path, needs).config
+            return Previewer(config, enrich=partial(_enrich, config)).at_its_destinations
         except ConfigError as error:
             cause = f"a worker's settings cannot be read here: {scrub(str(error))}"
     return Previewer(store.config, cause).at_its_destinations

@@ -1,12 +1,14 @@
 """The settings that every destination has."""
 
+from importlib.util import find_spec
 from typing import Any, ClassVar, Literal
 
 from msgspec import field
 
 from relay.config import values
 from relay.config.errors import SettingError, did_you_mean
-from relay.config.values import Count, Duration, FieldPath, PositiveDuration, Secret, Section, Size
+from relay.config.extras import missing_extra
+from relay.config.values import Count, Duration, FieldPath, FilePath, PositiveDuration, Secret, Section, Size
 
 Format = Literal["gitlab", "audit_log", "ocsf", "ecs", "cef", "leef"]
 
@@ -45,6 +47,21 @@ class Redact(Section, kw_only=True, frozen=True):
             raise SettingError("hash" if self.hash else "people", cause)
 
 
+class Enrich(Section, kw_only=True, frozen=True):
+    users: bool = False
+    """Adds usernames and e-mail addresses. It needs `api` on the source."""
+    geoip: tuple[FilePath, ...] = ()
+    """MaxMind DB files, from which it adds the country, city and network."""
+
+    def __post_init__(self) -> None:
+        if self.geoip and not find_spec("maxminddb"):
+            raise missing_extra("geoip", "geoip")
+
+    @property
+    def active(self) -> bool:
+        return self.users or bool(self.geoip)
+
+
 class DestinationSettings(Section, kw_only=True, frozen=True):
     """What every destination has. A subclass adds its own keys and may change the defaults."""
 
@@ -65,6 +82,8 @@ class DestinationSettings(Section, kw_only=True, frozen=True):
     """How many batches a worker sends at once."""
     when_full: Literal["block", "skip"] = "block"
     """When its backlog has no room: `block` holds up all destinations, and `skip` leaves this one out."""
+    enrich: Enrich = Enrich()
+    """What to look up and add to each event."""
     redact: Redact = Redact()
     """What to hide from this destination."""
     add: dict[FieldPath, Any] = field(default_factory=dict)

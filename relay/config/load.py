@@ -241,6 +241,8 @@ class _Loader:
                         hint = did_you_mean(name, config.destinations)
                         yield f"{key}[{n}].to[{m}]", f"unknown destination '{name}'{hint}"
         for owner, settings in config.destinations.items():
+            if settings.enrich.users and not any(source.api for source in config.sources.values()):
+                yield f"destinations.{owner}.enrich.users", "needs 'api' on a source, to ask GitLab"
             for key, name in settings.feeds().items():
                 if name not in config.destinations:
                     hint = did_you_mean(name, config.destinations)

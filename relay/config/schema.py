@@ -12,6 +12,7 @@ from relay import secrets
 from relay.config import values
 from relay.config.destination import Batch as Batch
 from relay.config.destination import DestinationSettings as DestinationSettings
+from relay.config.destination import Enrich as Enrich
 from relay.config.destination import Format as Format
 from relay.config.destination import Redact as Redact
 from relay.config.destination import Retry as Retry

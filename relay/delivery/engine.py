@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from relay import metrics
 from relay.delivery.sender import Sender
 from relay.delivery.side_queues import OversizeQueue, RetryQueue
-from relay.delivery.work_cycle import WorkCycle
+from relay.delivery.work_cycle import AddLookUps, WorkCycle
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
 from relay.store import Store, StoreError
@@ -33,7 +33,12 @@ _DEAD_LETTERS_FULL = Result(
 
 class Engine:
     def __init__(
-        self, store: Store, process: str, destination: Destination[Any], memory: ByteSemaphore | None = None
+        self,
+        store: Store,
+        process: str,
+        destination: Destination[Any],
+        memory: ByteSemaphore | None = None,
+        enrich: AddLookUps | None = None,
     ) -> None:
         """`memory` is for very large entries, and is shared by a worker's engines."""
         self.destination, self._store, self._name = destination, store, destination.name
@@ -41,7 +46,7 @@ class Engine:
         self._full_shards: set[int] = set()
         self._consumers = ConsumerPool(store, keys.outbox(self._name), process, self._work, 1)
         self._sender = Sender(store, destination)
-        self._cycle = WorkCycle(store, destination, self._sender, self._consumers.wait_out)
+        self._cycle = WorkCycle(store, destination, self._sender, self._consumers.wait_out, enrich)
         self._retries = RetryQueue(self._cycle)
         self._oversize = OversizeQueue(self._cycle, memory or ByteSemaphore(packs.HEAVY_AT_ONCE_BYTES))
         self._consumers.side_work += [self._retries.work, self._oversize.work]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from relay import destinations
 from relay.config import Config
 from relay.delivery.engine import Engine
+from relay.delivery.work_cycle import AddLookUps
 from relay.logs import log
 from relay.store import Store
 from relay.store.core import packs
@@ -20,8 +21,8 @@ _SILENT_ADVICE = "check that it runs and is not overloaded; its events are kept 
 
 
 class Engines:
-    def __init__(self, store: Store, process: str) -> None:
-        self._store, self._process = store, process
+    def __init__(self, store: Store, process: str, enrich: AddLookUps | None = None) -> None:
+        self._store, self._process, self._enrich = store, process, enrich
         self._engines: dict[str, Engine] = {}
         self._leaving: dict[Engine, asyncio.Task[None]] = {}
         self._starting: dict[str, asyncio.Task[None]] = {}
@@ -35,7 +36,9 @@ class Engines:
         """Build what `configure` needs, which may raise. The result applies it, and cannot fail."""
         current = {name: engine.destination.settings for name, engine in self._engines.items()}
         fresh = {
-            name: Engine(self._store, self._process, destinations.build(name, settings), self._memory)
+            name: Engine(
+                self._store, self._process, destinations.build(name, settings), self._memory, self._enrich
+            )
             for name, settings in config.destinations.items()
             if name in renew or current.get(name) != settings
         }

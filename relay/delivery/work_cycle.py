@@ -11,6 +11,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from relay import metrics
+from relay.config.schema import Enrich
 from relay.delivery import retry_state
 from relay.delivery.attempts import Attempt, EncodedEvent, Load
 from relay.delivery.sender import Sender, dead_letter
@@ -29,6 +30,9 @@ from relay.store.queues.retry_state import RetryState, open_states
 
 _YIELD_SECONDS = 0.005
 
+AddLookUps = Callable[[Enrich, Sequence[Event]], Awaitable[tuple[list[Event], set[int]]]]
+"""Gives the events with their users and places, in order, and the refs of those that lack some."""
+
 
 class WorkCycle:
     """An entry that has failed is a load of its own, so its step is skipped if an operator has taken it."""
@@ -39,7 +43,11 @@ class WorkCycle:
         destination: Destination[Any],
         sender: Sender,
         wait_out: Callable[[StoreError, asyncio.Event], Awaitable[bool]],
+        enrich: AddLookUps | None = None,
     ) -> None:
+        self._enrich = enrich if destination.settings.enrich.active else None
+        if self._enrich:
+            metrics.EVENTS_UNENRICHED.labels(destination.name)
         self.store, self._destination, self.sender, self.wait_out = store, destination, sender, wait_out
         self._name, self._throttle = destination.name, Throttle()
         self.dead_letters_fit: set[int] = set()
@@ -120,12 +128,17 @@ class WorkCycle:
 
     async def _batches(self, events: Sequence[Event], load: Load) -> list[list[EncodedEvent]]:
         """Formats can be slow, so the ingress gets a turn every few milliseconds."""
+        events = outgoing = [
+            replace(one, line=without_tokens(one.line)) if ABOUT_STREAMING in one.type else one
+            for one in events
+        ]
+        if self._enrich:
+            outgoing, lacking = await self._enrich(self._destination.settings.enrich, events)
+            load.settled.lacking |= lacking
         encoded, record, turn = [], self._destination.record, time.monotonic()
-        for event in events:
-            if ABOUT_STREAMING in event.type:
-                event = replace(event, line=without_tokens(event.line))
+        for event, enriched in zip(events, outgoing, strict=True):
             try:
-                encoded.append(EncodedEvent(event, record(event), load))
+                encoded.append(EncodedEvent(event, record(enriched), load))
             except Exception as error:
                 result = Result(Outcome.REJECTED, f"cannot be encoded: {describe(error)}")
                 load.settled.dead.append(dead_letter(event, result))
@@ -138,6 +151,8 @@ class WorkCycle:
 
     def _report(self, shard: int, entries: list[Entry], settled: steps.Settled) -> None:
         metrics.EVENTS_SETTLED.labels(self._name, "delivered").inc(len(settled.delivered))
+        if unenriched := settled.unenriched:
+            metrics.EVENTS_UNENRICHED.labels(self._name).inc(unenriched)
         if settled.delivered:
             waited_ms = now_ms() - min(entry.oldest_ms for entry in entries)
             metrics.DELIVERY_SECONDS.labels(self._name).observe(max(waited_ms, 0) / 1000)

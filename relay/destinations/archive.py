@@ -74,8 +74,11 @@ class ArchiveDestination(Destination[ArchiveSettings]):
 
     async def send(self, records: Sequence[Record]) -> Result:
         sealed = self.settings.seal is not None
+        enriched_for = self.name if self.settings.enrich.active else ""
         try:
-            for one in await in_own_thread(lambda: objects_of(records, sealed=sealed)):
+            for one in await in_own_thread(
+                lambda: objects_of(records, sealed=sealed, enriched_for=enriched_for)
+            ):
                 await self._sealing.write(one, partial(self._put, one))
         except OSError as error:
             reason = f"cannot write in {self.settings.path}: {error.strerror}"

@@ -13,6 +13,7 @@ from relay.config import DestinationSettings
 from relay.destinations.outcomes import Outcome, Probe, Result
 from relay.destinations.reply_timer import ReplyTimer
 from relay.events import Event, Json
+from relay.events.relay_fields import EnrichedEvent
 from relay.formats import Formatter, Redactor
 from relay.store import Store
 
@@ -74,6 +75,10 @@ class Destination(ABC, Generic[S]):
 
     def redact(self, event: Event) -> Event:
         return self._redactor.apply(event) if self._redactor.active else event
+
+    def without_look_ups(self, event: Event) -> Event:
+        """A record's event as it would be without `enrich`, for an id that no look-up may change."""
+        return self.redact(event.received) if isinstance(event, EnrichedEvent) and event.received else event
 
     def record(self, event: Event) -> Record:
         """Redact and encode. If this raises, the event is rejected."""

@@ -38,8 +38,11 @@ class Object(NamedTuple):
     """Of the body. Empty without a seal."""
 
 
-def objects_of(records: Sequence[Record], *, sealed: bool) -> list[Object]:
-    """One object for each day. It depends on the records alone, so a retry writes the same again."""
+def objects_of(records: Sequence[Record], *, sealed: bool, enriched_for: str = "") -> list[Object]:
+    """One object for each day. It depends on the records alone, so a retry writes the same again.
+
+    Look-ups can change the text between tries. So with `enrich`, the destination's name stands in for it.
+    """
     days: dict[int, list[Record]] = {}
     for record in records:
         days.setdefault(record.event.created_ms() // DAY_MS, []).append(record)
@@ -51,7 +54,7 @@ def objects_of(records: Sequence[Record], *, sealed: bool) -> list[Object]:
         # With the refs, events that are equal byte for byte do not overwrite each other.
         fingerprint = hashlib.sha256(b"".join([record.event.ref.to_bytes(8) for record in same_day]))
         # A worker with another zlib makes other bytes of the same text. They must not replace sealed ones.
-        fingerprint.update(sha256.encode() or text)
+        fingerprint.update(sha256.encode() or enriched_for.encode() or text)
         name = layout.object_name(same_day[0].event.created_ms(), fingerprint.hexdigest())
         objects.append(Object(name, body, len(same_day), sha256))
     return objects

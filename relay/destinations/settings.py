@@ -1,10 +1,9 @@
 """Kinds of setting that several types of destination declare."""
 
-import sys
 from importlib.util import find_spec
 from typing import Annotated
 
-from relay.config import SettingError
+from relay.config.extras import missing_extra
 from relay.config.schema import Format
 from relay.config.values import Scalar, parse_size
 
@@ -29,5 +28,4 @@ def require_extra(extra: str, module: str) -> None:
     except ModuleNotFoundError:
         found = None
     if found is None:
-        command = f"{sys.executable} -m pip install 'gitlab-audit-relay[{extra}]'"
-        raise SettingError("type", f"needs the '{extra}' extra: {command}")
+        raise missing_extra("type", extra)

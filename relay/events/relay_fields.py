@@ -82,6 +82,13 @@ class PlaceFields(msgspec.Struct, omit_defaults=True):
     as_name: str | None = None
 
 
+class EnrichedEvent(Event, gc=False):
+    """An event on its way to one destination, whose line has users or a place. It is never stored."""
+
+    received: Event | None = None
+    """Without them, and not redacted. What must be the same at each try is made from this."""
+
+
 def is_own(event: Event) -> bool:
     """Whether it is a summary or a finding, which the relay made and no route chose."""
     return b'"relay_' in event.line and not event.fields().keys().isdisjoint((SUMMARY, DETECTION))

@@ -90,6 +90,9 @@ class Client:
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
         await self._http.close()
 
     def now_ms(self) -> int:

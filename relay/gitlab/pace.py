@@ -16,7 +16,8 @@ _LONGEST_SECONDS = 3600.0
 
 
 class RateLimiter:
-    def __init__(self, a_minute: int) -> None:
+    def __init__(self, a_minute: int, left_to_others: float = _LEFT_TO_OTHERS) -> None:
+        self._left_to_others = left_to_others
         self._sent: deque[float] = deque(maxlen=a_minute)
         self._held_until = 0.0
 
@@ -43,7 +44,7 @@ class RateLimiter:
             self._hold(max(seconds, 1))
             return
         limit, left = (_number(headers.get(f"RateLimit-{name}")) for name in ("Limit", "Remaining"))
-        if reset and left is not None and left <= (limit or 0) * _LEFT_TO_OTHERS:
+        if reset and left is not None and left <= (limit or 0) * self._left_to_others:
             self._hold(reset - now)
 
     def _hold(self, seconds: float) -> None:

@@ -6,7 +6,7 @@ import signal
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -18,9 +18,11 @@ from relay.admin.server import AdminServer
 from relay.backup import restore_cleanup
 from relay.config import Config
 from relay.config.load import Loaded, Needs
+from relay.config.schema import Enrich
 from relay.config.values import HostPort
 from relay.delivery import Engines
 from relay.embedded import server as embedded
+from relay.events import Event
 from relay.ingress import Ingress, descriptors
 from relay.logs import log
 from relay.process import runtime
@@ -35,6 +37,7 @@ from relay.store.queues.maintenance import Maintenance
 from relay.tasks import Supervisor, wait_or_timeout
 
 if TYPE_CHECKING:
+    from relay.enrich.enricher import Enricher
     from relay.gitlab.pollers import Pollers
 
 _INGRESS_DELAY_SECONDS = 5.0
@@ -80,9 +83,12 @@ class App:
         self._intake = Intake(self._store, self._spool)
         self._ingress = Ingress(config, self._intake, self._most_connections) if roles.ingress else None
         self._router = Router(self._store, self._spool) if roles.worker else None
-        self._engines = Engines(self._store, self._spool.name)
+        self._engines = Engines(self._store, self._spool.name, self._enrich)
+        self._enricher: Enricher | None = None
         self._pollers: Pollers | None = None
-        self._admin = AdminServer(self._store, self._spool, self._intake, ingress=roles.ingress)
+        self._admin = AdminServer(
+            self._store, self._spool, self._intake, ingress=roles.ingress, enrich=self._enrich
+        )
         self._reloader = Reloader(loaded, roles.needs, self._apply)
         refused = self._ingress.refused if self._ingress else Counter[str]()
         self._heartbeat = Heartbeat(
@@ -181,6 +187,7 @@ class App:
             start("restores", partial(restore_cleanup.keep_settling, self._store, self._services.stop))
         if self._router:
             self._follow_gitlab(self._config)
+            self._follow_enrich(self._config)
             self._router.consumers.start()
             self._engines.configure(self._config)
 
@@ -192,6 +199,21 @@ class App:
             self._pollers = Pollers(self._store, self._spool.name)
         if self._router and self._pollers:
             self._router.screen = self._pollers.configure(config)
+
+    def _follow_enrich(self, config: Config) -> None:
+        """Nothing of it is loaded until a destination has `enrich`."""
+        if self._router and not self._enricher and any(d.enrich.active for d in config.destinations.values()):
+            from relay.enrich.enricher import Enricher
+
+            self._enricher = Enricher(self._store)
+            self._router.observe = self._enricher.notice_changes
+        if self._enricher:
+            self._enricher.configure(config)
+
+    async def _enrich(self, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:
+        if self._enricher is None:
+            return list(events), {event.ref for event in events}
+        return await self._enricher.add(settings, events)
 
     def _apply(self, config: Config, renew: set[str]) -> None:
         """All that can fail comes before the first change."""
@@ -212,6 +234,7 @@ class App:
         self._admin.configure(config)
         self._config = self._spool.config = config
         self._follow_gitlab(config)
+        self._follow_enrich(config)
         logs.configure(config.log.level, config.log.format)
 
     def _interrupt(self) -> None:
@@ -232,6 +255,8 @@ class App:
             await asyncio.gather(
                 self._router.consumers.close(self._left()), self._engines.close(self._left())
             )
+        if self._enricher:
+            await self._enricher.close()
         await self._drainer.close(min(self._left(), 2))
         # This disk may never be mounted again, unless it holds the embedded server's data too.
         if not self._server:

@@ -8,6 +8,7 @@ from functools import partial
 
 from relay import metrics
 from relay.config import Config
+from relay.events import Event
 from relay.logs import Throttle, log
 from relay.routing import route_drift
 from relay.routing.fan_out import DecodedEntry, FanOut, TooManyEventsError
@@ -47,6 +48,8 @@ class Router:
         self._taking: dict[int, asyncio.Lock] = {}
         self._unmatched = UnmatchedRoutes()
         self.screen: Screen | None = None
+        self.observe: Callable[[Sequence[Event]], Awaitable[None]] | None = None
+        """Sees the events of each step before any destination can."""
         self.consumers = ConsumerPool(store, keys.INBOX, spool.name, self._work, _LOOPS)
         self.configure(store.config)
 
@@ -114,6 +117,8 @@ class Router:
         if not opened:
             return True
         amend = await self.screen(reader.shard, opened) if self.screen else None
+        if self.observe:
+            await self.observe([judged.event for one in opened for judged in one.judged])
         claims = [
             dedup.EntryFingerprints(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened
         ]

@@ -11,6 +11,7 @@ from relay import destinations, secrets
 from relay.config import Config, DestinationSettings
 from relay.config.errors import did_you_mean
 from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
+from relay.delivery.work_cycle import AddLookUps
 from relay.errors import BadRequestError
 from relay.events import Event
 from relay.events.jsontext import STRING
@@ -23,20 +24,23 @@ from relay.store.core import processes
 
 _ON_AN_INGRESS = "this process is an ingress, which does not read the destinations' settings; ask a worker"
 _TODAY = "this is made with today's settings, which may differ from those at the time of delivery"
+_LOOKED_UP_NOW = "users and places are as they are known now"
+_LOOK_UP_FAILED = "a user or a place is left out, since it cannot be looked up now"
 _STRINGS = re.compile(STRING, re.DOTALL)
 
 
 class Previewer:
-    def __init__(self, config: Config, lacking: str | None = None) -> None:
+    def __init__(self, config: Config, lacking: str | None = None, enrich: AddLookUps | None = None) -> None:
         """`lacking` says why `config` lacks the destinations' settings. Its stand-ins redact nothing."""
         self._settings, self._lacking = config.destinations, lacking
+        self._enrich = enrich
 
     @classmethod
-    async def in_process(cls, store: Store, process: str) -> "Previewer":
+    async def in_process(cls, store: Store, process: str, enrich: AddLookUps | None = None) -> "Previewer":
         """For the running process of this name. Only a worker has read the destinations' settings."""
         for report in await processes.reports(store):
             if (report.name, report.pid) == (process, os.getpid()):
-                return cls(store.config, None if "worker" in report.roles else _ON_AN_INGRESS)
+                return cls(store.config, None if "worker" in report.roles else _ON_AN_INGRESS, enrich)
         return cls(store.config, "this process has not reported its role yet; try again in a moment")
 
     async def of_ref(self, store: Store, ref: str, name: str) -> Preview:
@@ -61,11 +65,16 @@ class Previewer:
         if ABOUT_STREAMING in event.type and not secrets.tokens():
             cause = "this event may quote a source's token, and this process knows no token to hide"
             return Preview(name, settings.format, None, [cause])
+        lacking: set[int] = set()
+        if self._enrich and settings.enrich.active:
+            (event,), lacking = await self._enrich(settings.enrich, [event])
         try:
             text, notes = await asyncio.to_thread(_render, name, settings, event)
         except Exception as error:
             cause = f"with today's settings it cannot be encoded: {describe(error)}"
             return Preview(name, settings.format, None, [cause])
+        if settings.enrich.active:
+            notes.append(_LOOK_UP_FAILED if lacking else _LOOKED_UP_NOW)
         if outcome is None or outcome.state != "delivered":
             notes.insert(0, f"no receipt says that {name} has this event; this is what it would get")
         return Preview(name, settings.format, text, [_TODAY, *notes])

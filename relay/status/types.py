@@ -58,6 +58,8 @@ class DestinationStatus(msgspec.Struct, kw_only=True):
     suspects: int = 0
     """Of the backlog: events that fail while others pass. They become dead letters if that goes on."""
     suspects_error: str | None = None
+    unenriched: int = 0
+    """Of the delivered: events that went without a user or a place, since its look-up failed."""
     caveats: int = 0
     """Of the delivered: events that it took, but not as it should."""
     caveat_at: str | None = None

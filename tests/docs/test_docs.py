@@ -11,6 +11,7 @@ import trustme
 from click.testing import CliRunner
 from ruamel.yaml import YAML
 
+from bench import geoip
 from relay.cli import COMMANDS, main
 from relay.config import Config
 from relay.config.values import Section
@@ -54,6 +55,8 @@ def with_its_files(text, folder):
     (folder / "account.json").write_text(json.dumps(account))
     for name in set(re.findall(r"(?<=: )seal[\w-]*\.key", text)):
         keys.generate(folder / name)
+    for name in re.findall(r"[\w-]+\.mmdb", text):
+        (folder / name).write_bytes(geoip.database({"192.0.2.0/24": geoip.city("Kiruna")}))
     (folder / "secret").write_text(SECRET)
     (folder / "address").write_text("https://example.com/receiver/v1/http/made-up")
     text = re.sub(

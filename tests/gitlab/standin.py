@@ -41,6 +41,17 @@ class Login:
     """GitLab shows this to administrators alone."""
 
 
+@dataclass
+class Account:
+    username: str
+    state: str = "active"
+    bot: bool = False
+    public_email: str = ""
+    member: bool = False
+    enterprise: bool = False
+    """These two are of the group acme."""
+
+
 class Refusal(Exception):
     def __init__(self, status, body, headers=None):
         kind = {"text": body} if isinstance(body, str) else {"data": body}
@@ -74,6 +85,14 @@ class Gitlab:
         """How far its clock is ahead."""
         self.before = None
         """A function of the request, which may return a response in GitLab's place."""
+        self.users = {1: Account("root")}
+        self.has_enterprise_users = False
+        """Only GitLab.com has."""
+        self.user_limit = 300, 600
+        """Of `GET /users/:id`, for each caller who cannot read all resources."""
+        self.user_seconds = 0
+        """How long that request takes."""
+        self._looked_up = {}
         self.rows, self.streams = [], Streams(self)
         self.refused_for_rate = 0
         self._ids, self._window, self._downloads, self._sends = itertools.count(1000), (0, 0), [], set()
@@ -213,7 +232,8 @@ class Gitlab:
         if path == "/api/v4/personal_access_tokens/self":
             expiry = login.expires_at and login.expires_at.isoformat()
             return web.json_response({"id": 5, "scopes": login.scopes, "active": True, "expires_at": expiry})
-        if not {"api", "read_api"} & set(login.scopes):
+        is_about_a_user = re.fullmatch(r"/api/v4/(user|users/-?\d+)", path)
+        if not {"api", "read_api", *(["read_user"] if is_about_a_user else [])} & set(login.scopes):
             raise Refusal(403, {"error": "insufficient_scope", "scope": "api read_api"})
         if (request.method, path) == ("POST", "/api/graphql"):
             return web.json_response(self.streams.execute(json.loads(request.body), login))
@@ -222,6 +242,9 @@ class Gitlab:
         if path == "/api/v4/user":
             admin = {"is_admin": True} if login.is_admin else {}
             return web.json_response({"id": login.id, "username": login.username, **admin})
+        if is_about_a_user:
+            await asyncio.sleep(self.user_seconds)
+            return self._user(login, int(path.rpartition("/")[2]))
         if path == "/api/v4/audit_events":
             if not self.is_admin(login) or self.plan == "free":
                 raise _refusal(403, "Forbidden")
@@ -229,6 +252,27 @@ class Gitlab:
         if found := re.fullmatch(r"/api/v4/(groups|projects)/([^/]+)(/.*)?", path):
             return self._of_a_place(path, query, login, found[1], unquote(found[2]), found[3] or "")
         raise Refusal(404, {"error": "404 Not Found"})
+
+    def _user(self, login, number):
+        reads_all = self.is_admin(login) or login.is_auditor
+        if not reads_all:
+            (most, seconds), now = self.user_limit, time.time()
+            times = [at for at in self._looked_up.get(login.id, ()) if at > now - seconds]
+            self._looked_up[login.id] = [*times, now]
+            if len(times) >= most:
+                self.refused_for_rate += 1
+                words = {"error": "This endpoint has been requested too many times. Try again later."}
+                raise Refusal(429, {"message": words}, {"Retry-After": str(seconds)})
+        if number not in self.users:
+            raise _refusal(404, "User Not Found")
+        return web.json_response(self._account(number, email=reads_all, bot=True))
+
+    def _account(self, number, *, email, bot):
+        one = self.users[number]
+        shown = {"id": number, "username": one.username, "name": one.username.title(), "state": one.state}
+        if bot:
+            shown |= {"bot": one.bot, "public_email": one.public_email}
+        return shown | ({"email": f"{one.username}@corp.example"} if email else {})
 
     def _of_a_place(self, path, query, login, kind, name, rest):
         places, entity_type = (self.groups, "Group") if kind == "groups" else (self.projects, "Project")
@@ -255,6 +299,19 @@ class Gitlab:
             return self._audit_events(path, query, rows)
         if rest == f"/members/all/{login.id}" and (held := login.levels.get(own.partition("/")[0])):
             return web.json_response({"id": login.id, "access_level": held})
+        if (own, rest) == ("acme", "/enterprise_users") and self.has_enterprise_users:
+            if level < OWNER:
+                raise _refusal(403, "Forbidden")
+            name = query.get("username")
+            chosen = [n for n, one in self.users.items() if one.enterprise and name in (None, one.username)]
+            return self._by_offset(path, query, [self._account(n, email=True, bot=True) for n in chosen])
+        if (own, rest) == ("acme", "/members/all"):
+            members = [
+                self._account(n, email=self.is_admin(login) or (one.enterprise and level == OWNER), bot=False)
+                for n, one in self.users.items()
+                if one.member
+            ]
+            return self._by_offset(path, query, members)
         if (kind, rest) == ("groups", "/descendant_groups"):
             groups = self._with_least_role(login, query, places)
             below = [{"id": n, "full_path": one} for n, one in groups if one.startswith(f"{own}/")]

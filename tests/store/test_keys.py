@@ -20,7 +20,16 @@ from tests.harness.relay import FAST, to_http
 from tests.harness.waiting import until
 from tests.seal.vaults import Vault
 
-FAMILIES = (keys.outbox, keys.dead, keys.receipts, keys.received, keys.polling, keys.poller, keys.seal)
+FAMILIES = (
+    keys.outbox,
+    keys.dead,
+    keys.receipts,
+    keys.received,
+    keys.polling,
+    keys.poller,
+    keys.seal,
+    keys.users,
+)
 
 
 def kind_of(key):

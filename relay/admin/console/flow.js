@@ -81,6 +81,7 @@ function destinationNode(name, one) {
     ["Backlog", number(one.backlog), one.backlog && tone !== "ok" ? tone : ""],
     ["Oldest", one.backlog ? duration(one.oldest_seconds) : "–"],
     ["Dead", number(one.dead), one.dead ? "warning" : ""],
+    one.unenriched && ["Not enriched", number(one.unenriched)],
     one.suspects && ["Suspects", number(one.suspects), "warning"],
   ]));
 }

@@ -158,6 +158,8 @@ def _parts(status: Status) -> Iterator[RenderableType]:
         if source.gitlab:
             yield _fact("GitLab", f"{name}: {_gitlab(source.gitlab, ago(source.gitlab.checked_at))}")
     for name, destination in status.destinations.items():
+        if destination.unenriched:
+            yield _fact("Enrich", f"{name}: {count(destination.unenriched)} went without a user or a place")
         if destination.seal:
             yield _fact("Seal", f"{name}: {_seal(destination, destination.seal, ago(destination.seal.at))}")
             if check := destination.seal.verification:

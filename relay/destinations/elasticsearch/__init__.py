@@ -179,6 +179,7 @@ class ElasticsearchDestination(WebDestination[ElasticsearchSettings]):
 
     def _id(self, event: Event) -> str:
         """A 409 counts as delivered, so two events must never share this."""
+        event = self.without_look_ups(event)
         own = b"" if self.is_distinct(event) else event.ref.to_bytes(8)
         digest = hashlib.sha256(_encode([event.source, event.type, own]) + event.line).digest()
         return base64.urlsafe_b64encode(digest[:24]).decode()

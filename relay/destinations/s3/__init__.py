@@ -143,7 +143,9 @@ class S3Destination(WebDestination[S3Settings]):
         return replace(result, sign=FailureKind.UNSEEN)  # A store does not read the events.
 
     async def _put_all(self, records: Sequence[Record]) -> Result:
-        objects = await in_own_thread(lambda: objects_of(records, sealed=self.settings.seal is not None))
+        sealed = self.settings.seal is not None
+        enriched_for = self.name if self.settings.enrich.active else ""
+        objects = await in_own_thread(lambda: objects_of(records, sealed=sealed, enriched_for=enriched_for))
         recent = time.monotonic() - _REMEMBER_SECONDS
         self._written = {key: when for key, when in self._written.items() if when > recent}
         for one in objects:

@@ -16,9 +16,9 @@ HEARTBEAT_SECONDS = 4.0
 _SILENT_MS = 15_000
 _FORGOTTEN_MS = 600_000
 
-_NOW = "local clock = redis.call('TIME') local now = clock[1] * 1000 + math.floor(clock[2] / 1000) "
-_TIME = Script(_NOW + "return now", "no-writes")
-_REPORTS = Script(_NOW + "return {now, redis.call('HVALS', KEYS[1])}", "no-writes")
+NOW = "local clock = redis.call('TIME') local now = clock[1] * 1000 + math.floor(clock[2] / 1000) "
+_TIME = Script(NOW + "return now", "no-writes")
+_REPORTS = Script(NOW + "return {now, redis.call('HVALS', KEYS[1])}", "no-writes")
 # A key expires by Redis's wall clock. If that steps back, whoever waits shortens the turn again.
 _TURN = Script(
     """

@@ -51,6 +51,7 @@ class Stat(StrEnum):
     DELIVERED = "delivered", sum, _RESTORED
     CAVEAT = "caveat", sum, _RESTORED
     CAVEAT_MS = "caveat_ms", max, _RESTORED
+    UNENRICHED = "unenriched", sum, _RESTORED
     SKIPPED = "skipped", sum, _RESTORED
     SKIPPED_FROM_MS = "skipped_from_ms", min, _RESTORED
     SKIPPED_UNTIL_MS = "skipped_until_ms", max, _RESTORED

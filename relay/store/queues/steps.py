@@ -92,7 +92,13 @@ class Settled:
     with_caveat: list[Event] = field(default_factory=list)
     """Among the delivered."""
     caveat: Caveat | None = None
+    lacking: set[int] = field(default_factory=set)
+    """The refs of the events for which a look-up of `enrich` has failed."""
     _moments: list[_Moment] = field(default_factory=list, init=False, compare=False)
+
+    @property
+    def unenriched(self) -> int:
+        return sum(event.ref in self.lacking for event in self.delivered) if self.lacking else 0
 
     def deliver(self, events: Sequence[Event]) -> None:
         """The destination has just taken these. Their receipt may be written much later, if Redis is away."""
@@ -126,6 +132,8 @@ async def commit_settled(
         move.note(destination, [event.ref for event in events], ReceiptStatus.DELIVERED, at_ms)
     move.note(destination, [letter.event.ref for letter in settled.dead], ReceiptStatus.DEAD)
     move.count(Stat.DELIVERED.of(destination), len(settled.delivered))
+    if unenriched := settled.unenriched:
+        move.count(Stat.UNENRICHED.of(destination), unenriched)
     if settled.with_caveat:
         move.note(
             receipts_name(destination), [event.ref for event in settled.with_caveat], ReceiptStatus.DELIVERED
