@@ -186,8 +186,10 @@ class Users:
         errors = {n: one for n, one in by_id.items() if isinstance(one, BaseException)}
         for user_id in errors:
             self._give_up(user_id)  # It may be this user alone that GitLab fails on.
-        if errors:
-            raise next(iter(errors.values()))
+        if error := next(iter(errors.values()), None):
+            if isinstance(error, GitlabError):
+                self._report(error)  # Before those who wait go on.
+            raise error
         if time.monotonic() - began < WAIT_SECONDS and not self._missing:
             self._report(None)
         elif self._trouble:

@@ -29,6 +29,8 @@ def test_events_get_users_and_places_on_the_way_out(make_relay, gitlab, cities, 
 
     enrich = {"users": True, "geoip": [cities]}
     hiding = {name + "-hidden": {"format": name, "redact": {"people": "mask"}} for name in FORMATS}
+    by_path = {"remove": ["author_name", "target_details"], "mask": ["ip_address"]}
+    hiding |= {name + "-by-path": {"format": name, "redact": by_path} for name in ("gitlab", "ecs")}
     all_of_them = {"siem": to_file("siem", enrich=enrich), "plain": to_file("plain")}
     all_of_them |= {name: to_file(name, enrich=enrich, **settings) for name, settings in hiding.items()}
     relay = make_relay(
@@ -58,7 +60,7 @@ def test_events_get_users_and_places_on_the_way_out(make_relay, gitlab, cities, 
     (traced,) = lines(relay, "trace", got["id"], "--preview")[0]["events"]
     shown = {one["destination"]: one["text"] for one in traced.pop("previews")}
     assert "mvirtanen" in shown["siem"] and "mvirtanen" not in json.dumps(traced)
-    preview = relay.admin("GET", f"/api/v1/preview?ref={traced['ref']}&destination=siem").json()
+    preview = relay.admin("GET", f"/api/preview?ref={traced['ref']}&destination=siem").json()
     assert json.loads(preview["text"]) == got
 
     gitlab.users[7].username = "renamed"
