@@ -18,7 +18,7 @@ from relay.store import Store, StoreError
 from relay.tasks import finish
 
 if TYPE_CHECKING:
-    from relay.enrich.places import Database, Places
+    from relay.enrich.places import Database, PlaceFinder
 
 _AUTHOR, _AFFECTED_USER, _PLACE = (f',"{name}":'.encode() for name in (AUTHOR, AFFECTED_USER, PLACE))
 _NOBODY: Mapping[int, bytes] = {}
@@ -30,7 +30,7 @@ class Enricher:
         self._store = store
         self._users: dict[str, Users | UncachedUsers] = {}
         self._databases: dict[Path, Database] = {}
-        self._places: dict[tuple[Path, ...], Places] = {}
+        self._places: dict[tuple[Path, ...], PlaceFinder] = {}
         self._closing: set[asyncio.Task[None]] = set()
 
     def configure(self, config: Config) -> None:
@@ -95,11 +95,13 @@ class Enricher:
                 with contextlib.suppress(StoreError):
                     await users.cache.forget(ids)
 
-    def _places_in(self, paths: tuple[Path, ...]) -> "Places":
+    def _places_in(self, paths: tuple[Path, ...]) -> "PlaceFinder":
         if paths not in self._places:
-            from relay.enrich.places import Database, Places
+            from relay.enrich.places import Database, PlaceFinder
 
-            self._places[paths] = Places([self._databases.setdefault(path, Database(path)) for path in paths])
+            self._places[paths] = PlaceFinder(
+                [self._databases.setdefault(path, Database(path)) for path in paths]
+            )
         return self._places[paths]
 
     def _keep_only(self, apis: Mapping[str, GitlabApi], paths: set[Path]) -> None:

@@ -107,7 +107,7 @@ class Database:
         notices.post("geoip_unreadable", "warning", text, advice, about=str(self.path))
 
 
-class Places:
+class PlaceFinder:
     """Several databases as one. Where two have the same field, the first counts."""
 
     def __init__(self, databases: Sequence[Database]) -> None:
