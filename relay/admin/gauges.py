@@ -91,6 +91,12 @@ def _of_destinations(status: Status) -> Iterator[Metric]:
         ("suspect_events", "Events of its backlog that fail while others pass.", "suspects"),
     ):
         yield _each(name, text, "destination", {key: getattr(one, field) for key, one in destinations})
+    savings = {key: one.summarized for key, one in destinations if one.summarized}
+    for name, text in (
+        ("saved_events", "Events held back for summaries, less the summaries."),
+        ("saved_bytes", "The same in bytes of GitLab's JSON."),
+    ):
+        yield _each(name, text, "destination", {key: getattr(one, name) for key, one in savings.items()})
     left = {
         key: math.inf if one.full_in_seconds is None else one.full_in_seconds for key, one in destinations
     }

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 import msgspec
-from xxhash import xxh3_64_digest
+from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 
 from relay.backup import BackupError, restore_cleanup
 from relay.backup.records import META, Restored, Spooled, Stored, Value, is_history
@@ -180,8 +180,12 @@ class _Stage:
             self._add_value(Value(shard, key, "string", [(data, b"")]))
 
     def _add_value(self, value: Value) -> None:
-        if value.name == keys.STATE:
+        if value.name == keys.STATE or value.name.startswith(keys.groups_due("")):
             return
+        if value.name.startswith(keys.groups("")):
+            # Closed, they cannot meet this relay's own groups, and no summary's id gets further events.
+            items = [(field + xxh3_64_hexdigest(data).encode(), data) for field, data in value.items]
+            value = Value(value.shard, keys.closed_groups(keys.destination_of(value.name)), value.kind, items)
         key = self._key(_how(value), value.shard, value.name, value.kind)
         for first, second in value.items:
             if value.kind == "hash":

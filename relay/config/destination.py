@@ -8,6 +8,7 @@ from msgspec import field
 from relay.config import values
 from relay.config.errors import SettingError, did_you_mean
 from relay.config.extras import missing_extra
+from relay.config.routes import Condition, refuse_empty_lists
 from relay.config.values import Count, Duration, FieldPath, FilePath, PositiveDuration, Secret, Section, Size
 
 Format = Literal["gitlab", "audit_log", "ocsf", "ecs", "cef", "leef"]
@@ -62,6 +63,27 @@ class Enrich(Section, kw_only=True, frozen=True):
         return self.users or bool(self.geoip)
 
 
+class Summarize(Section, kw_only=True, frozen=True):
+    every: PositiveDuration
+    """The length of a window. Each group's first event in it goes whole, and one summary follows."""
+    match: dict[FieldPath, Condition] = field(default_factory=dict)
+    """Summarizes an event if all of these fields match. By default, Git reads and job-token sign-ins."""
+    unless: dict[FieldPath, Condition] = field(default_factory=dict)
+    """Sends an event whole if all of these fields match."""
+    by: tuple[FieldPath, ...] | None = None
+    """What a group shares, besides source and type. By default author, project, Git verb and address."""
+
+    def __post_init__(self) -> None:
+        if self.every < 1:
+            raise SettingError("every", "must be at least 1s")
+        refuse_empty_lists(match=self.match, unless=self.unless)
+        for path in self.by or ():
+            if path.partition(".")[0] in ("id", "created_at"):
+                raise SettingError("by", f"cannot hold '{path}', since a summary has its own")
+            if path.startswith(("relay.", "relay_")):
+                raise SettingError("by", f"takes only GitLab's fields; use '{path}' in 'match' or 'unless'")
+
+
 class DestinationSettings(Section, kw_only=True, frozen=True):
     """What every destination has. A subclass adds its own keys and may change the defaults."""
 
@@ -88,6 +110,8 @@ class DestinationSettings(Section, kw_only=True, frozen=True):
     """What to hide from this destination."""
     add: dict[FieldPath, Any] = field(default_factory=dict)
     """Fields to put into every event."""
+    summarize: Summarize | None = None
+    """Counts events that repeat each other, and sends summaries in their place."""
     leef_delimiter: values.LeefDelimiter | None = None
     """With `format: leef`, writes LEEF 2.0 with this character between the fields."""
     original: bool = True

@@ -35,6 +35,13 @@ Condition = tuple[str | Operators | None, ...]
 """Any one must hold. Text may hold `*`; None stands for JSON's null."""
 
 
+def refuse_empty_lists(**clauses: dict[FieldPath, Condition]) -> None:
+    for key, conditions in clauses.items():
+        for path, condition in conditions.items():
+            if not condition:
+                raise SettingError(f"{key}.{path}", "an empty list matches nothing")
+
+
 class Route(Section, kw_only=True, frozen=True):
     name: Text = ""
     """Shown by trace and status."""
@@ -48,10 +55,7 @@ class Route(Section, kw_only=True, frozen=True):
     def __post_init__(self) -> None:
         if not self.to:
             raise SettingError("to", "names no destination")
-        for key, conditions in (("match", self.match), ("unless", self.unless)):
-            for path, condition in conditions.items():
-                if not condition:
-                    raise SettingError(f"{key}.{path}", "an empty list matches nothing")
+        refuse_empty_lists(match=self.match, unless=self.unless)
 
 
 class RouteTest(Section, kw_only=True, frozen=True):

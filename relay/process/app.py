@@ -188,6 +188,7 @@ class App:
         if self._router:
             self._follow_gitlab(self._config)
             self._follow_enrich(self._config)
+            self._follow_summaries(self._config)
             self._router.consumers.start()
             self._engines.configure(self._config)
 
@@ -215,6 +216,14 @@ class App:
             return list(events), {event.ref for event in events}
         return await self._enricher.add(settings, events)
 
+    def _follow_summaries(self, config: Config) -> None:
+        if self._router and any(one.summarize for one in config.destinations.values()):
+            from relay.summarize.step import Summarizer
+
+            self._router.hold_back = Summarizer(self._store, config)
+        elif self._router:
+            self._router.hold_back = None
+
     def _apply(self, config: Config, renew: set[str]) -> None:
         """All that can fail comes before the first change."""
         # A login that comes with another server's address is not for the server in use.
@@ -235,6 +244,7 @@ class App:
         self._config = self._spool.config = config
         self._follow_gitlab(config)
         self._follow_enrich(config)
+        self._follow_summaries(config)
         logs.configure(config.log.level, config.log.format)
 
     def _interrupt(self) -> None:

@@ -67,7 +67,7 @@ class Reconciler:
                 return
 
     async def _once(self) -> bool:
-        """Return whether a backlog is being moved."""
+        """Return whether a backlog is being moved, or more summaries are due."""
         store = self._store
         moves = await renames.under_way(store)  # First, so that no older sample ends one.
         reports, shards = await processes.reports(store), await read_shards(store)
@@ -87,7 +87,18 @@ class Reconciler:
         await future_times.bring_back(store, shards)
         busy = await self._move_backlogs(moves, sample)
         await self._close_empty_misses(sample)
-        return busy
+        return await self._send_summaries(shards) or busy
+
+    async def _send_summaries(self, shards: Sequence[Counters]) -> bool:
+        """It goes by what Redis holds, so that groups are closed when their setting is gone too."""
+        more = False
+        for shard, state in enumerate(shards):
+            for name in state.names(Stat.GROUP_BYTES):
+                if state.get(Stat.GROUP_BYTES, name):
+                    from relay.summarize.closing import close_due
+
+                    more |= await close_due(self._store, shard, name)
+        return more
 
     async def _check_spools(self, now: _Sample, first_shard: Counters) -> None:
         """Compare what the spools owe with what they report. The reports lag, so both bounds are careful."""

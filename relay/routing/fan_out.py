@@ -30,6 +30,8 @@ class RoutedEvent(msgspec.Struct, gc=False):
     cause: tuple[str, str] | None = None
     """Its source, and why it had to be wrapped."""
     verdict: RoutingDecision = RoutingDecision()
+    held: tuple[str, ...] = ()
+    """The destinations that get it only as part of a summary."""
 
 
 class TooManyEventsError(Exception):
@@ -76,6 +78,10 @@ class DecodedEntry:
     @property
     def verdicts(self) -> list[RoutingDecision]:
         return [one.verdict for one in self.judged]
+
+    def dropped(self, repeats: Collection[bytes]) -> set[int]:
+        """The positions of the repeats, given the fingerprints that were seen before."""
+        return {self.positions[mark] for mark in repeats} | self.left_out
 
     def leave_out(self, positions: set[int], *, mark_others: bool) -> None:
         """Count these events as repeats. They make no marks."""
@@ -175,7 +181,7 @@ class FanOut:
         counts: Counter[tuple[str, Stat]] = Counter()
         self._kept: list[RoutedEvent] = []
         for entry, its_repeats in zip(opened, repeats, strict=True):
-            dropped = {entry.positions[mark] for mark in its_repeats} | entry.left_out
+            dropped = entry.dropped(its_repeats)
             self._kept += [one for n, one in enumerate(entry.judged) if n not in dropped]
             elsewhere = [entry.judged[n].event.source for n in dropped]
             counts.update((source, Stat.REPEATED) for source in entry.repeated + elsewhere)
@@ -211,7 +217,7 @@ class FanOut:
         del self.routed.outboxes[destination]
         self.routed.skipped[destination] = self.by_destination[destination]
         for one in self._kept:
-            if destination in one.verdict.to:
+            if destination in one.verdict.to and destination not in one.held:
                 one.verdict = replace(one.verdict, skipped=(*one.verdict.skipped, destination))
         self.routed.history = self._history_with_verdicts()
 
@@ -220,7 +226,8 @@ class FanOut:
         for one, ref in zip(self._kept, refs, strict=False):
             one.event.ref = ref
             for name in one.verdict.to:
-                by_destination[name].append(one.event)
+                if name not in one.held:
+                    by_destination[name].append(one.event)
         return dict(by_destination)
 
     def _history_with_verdicts(self) -> list[Entry]:

@@ -36,6 +36,10 @@ _RETRY_SECONDS = 0.25
 
 Screen = Callable[[int, Sequence[DecodedEntry]], Awaitable[Callable[[steps.Routed], None]]]
 """Sees a shard's events before they are marked, and may leave some out. Its result amends the step."""
+HoldBack = Callable[
+    [int, Sequence[DecodedEntry], Sequence[set[bytes]]], Awaitable[Callable[[steps.Routed], None]]
+]
+"""The same for summaries, once the repeats are known."""
 
 
 class Router:
@@ -50,6 +54,7 @@ class Router:
         self.screen: Screen | None = None
         self.observe: Callable[[Sequence[Event]], Awaitable[None]] | None = None
         """Sees the events of each step before any destination can."""
+        self.hold_back: HoldBack | None = None
         self.consumers = ConsumerPool(store, keys.INBOX, spool.name, self._work, _LOOPS)
         self.configure(store.config)
 
@@ -123,11 +128,12 @@ class Router:
             dedup.EntryFingerprints(reader.shard, one.entry, one.pack, list(one.positions)) for one in opened
         ]
         repeats = await dedup.find_repeats(self._store, claims)
+        count = await self.hold_back(reader.shard, opened, repeats) if self.hold_back else None
         refs = self._refs.take(sum(len(one.judged) for one in opened))
         sort = partial(FanOut, opened, repeats, refs, keep_history=queue.history > 0)
         result = await asyncio.to_thread(sort) if most is None else sort()
-        if amend:
-            amend(result.routed)
+        for change in filter(None, (amend, count)):
+            change(result.routed)
         route_drift.has_routed(min(one.entry.oldest_ms for one in opened))
         if result.routed.last_ms.keys() - config.sources.keys():
             await asyncio.to_thread(result.check_sources, Rules(config.routes), config.sources)

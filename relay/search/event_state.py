@@ -29,6 +29,8 @@ class EventOutcome(msgspec.Struct):
     detail: str = ""
     replayed: bool = False
     """The routes did not send it here when it was received."""
+    summaries: list[str] | msgspec.UnsetType = msgspec.UNSET
+    """The ids of the summaries that count it."""
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Evidence:
     doubt: RetryState | None = None
     caveat: Caveat | None = None
     moves: Receipts = field(default_factory=list)
+    summaries: list[str] = field(default_factory=list)
     unchecked: bool = False
     """The search of the outbox gave up before it found the event."""
 
@@ -58,7 +61,7 @@ class Evidence:
         return any(shard[-1].fate is fate for shard in self.receipts)
 
     def may_wait(self, *, routed: bool) -> bool:
-        return self.ends_with(ReceiptStatus.WAITING) or (routed and not self.receipts)
+        return self.ends_with(ReceiptStatus.WAITING) or (routed and not (self.receipts or self.summaries))
 
     def state(self, *, skipped: bool, spooled: bool) -> EventState:
         """Only a receipt makes it "delivered". `spooled` is whether a spool holds any of the backlog."""
@@ -74,6 +77,8 @@ class Evidence:
             return "dead"
         if self.ends_with(ReceiptStatus.PURGED):
             return "purged"
+        if self.summaries:
+            return "summarized"
         if skipped and not self.receipts:
             return "skipped"
         return "waiting" if spooled and not self.receipts else "unknown"
@@ -117,6 +122,8 @@ async def locate(
                 return
 
     await read_receipts(events)
+    for ref, ids in (await receipt_lookup.read_summaries(store, name, events)).items():
+        found[ref].summaries = ids
     # A skipped event is in the outbox only after a replay, which leaves a receipt.
     queued = {ref for ref, one in verdicts.items() if name in one.to and name not in one.skipped}
     may_wait = [ref for ref in verdicts if found[ref].may_wait(routed=ref in queued)]
@@ -168,7 +175,8 @@ def _since(wanted: Filter, events: Mapping[int, Event], refs: Collection[int]) -
 
 def conclude(evidence: Evidence, skipped: bool, destination: DestinationStatus | None) -> EventOutcome:
     state = evidence.state(skipped=skipped, spooled=bool(destination and destination.spooled))
-    return EventOutcome(state, _detail(state, evidence, destination))
+    detail = _detail(state, evidence, destination)
+    return EventOutcome(state, detail, summaries=evidence.summaries or msgspec.UNSET)
 
 
 def time_ms(state: EventState, evidence: Evidence) -> int | None:
@@ -190,9 +198,11 @@ def time_ms(state: EventState, evidence: Evidence) -> int | None:
 def _detail(state: EventState, evidence: Evidence, destination: DestinationStatus | None) -> str:
     letter = evidence.letter
     why = wording.why(letter.reason, letter.reply) if letter else ""
+    counted = f"counted in the summary {' and '.join(evidence.summaries)}"
     if times := len(evidence.deliveries):
         remarks = [f"{times} times"] if times > 1 else []
         remarks += [f"another copy is dead: {why}"] if letter else []
+        remarks += [f"also {counted}"] if evidence.summaries else []
         remarks += [f"with a caveat: {evidence.caveat.reason}"] if evidence.caveat else []
         waits = evidence.in_outbox and evidence.ends_with(ReceiptStatus.WAITING)
         return "; ".join(remarks + (["another copy is waiting"] if waits else []))
@@ -202,6 +212,7 @@ def _detail(state: EventState, evidence: Evidence, destination: DestinationStatu
         return _failing(evidence.doubt, destination) or _held_by(destination)
     return {
         "moved": "an operator gave it to the destination's new name",
+        "summarized": f"{counted}, which can be traced once its window has closed",
         "dead": "it was rejected, but its dead letter was not found",
         "purged": "an operator discarded it",
         "skipped": "the destination was full and has when_full: skip; a replay sends it",

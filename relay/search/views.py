@@ -10,7 +10,7 @@ from relay.search.filters import format_ref
 from relay.store.queues.dead_letters import Letter
 from relay.store.queues.history import Recorded
 
-EventState = Literal["delivered", "waiting", "dead", "skipped", "purged", "moved", "unknown"]
+EventState = Literal["delivered", "waiting", "dead", "skipped", "purged", "moved", "summarized", "unknown"]
 
 
 class EventView(msgspec.Struct, kw_only=True, gc=False):

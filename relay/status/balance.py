@@ -10,7 +10,7 @@ from relay.store.core.counters import Counters
 from relay.store.core.processes import ProcessReport
 from relay.store.ledger import equations, recount
 
-TERMS = ("queued", "delivered", "dead", "skipped", "purged", "waiting", "lost", "remainder")
+TERMS = ("queued", "delivered", "dead", "skipped", "purged", "summarized", "waiting", "lost", "remainder")
 """Of a destination. The first is the sum of the others."""
 
 
@@ -28,16 +28,19 @@ class DestinationBalance(msgspec.Struct, kw_only=True):
     dead: int
     skipped: int
     purged: int
+    summarized: int = 0
+    """Counted in a summary, which may still be open."""
     waiting: int
     lost: int
     remainder: int
-    """What `queued` has more than the six above."""
+    """What `queued` has more than the seven above."""
     routed: int
     replayed: int
     copies: int
     moved: int
     carried: int
-    """These five make up `queued`."""
+    summaries: int = 0
+    """These six make up `queued`."""
     unreported: int
     """Events that were spooled, and that no spool reports. While a worker is gone they count as waiting."""
 
@@ -100,8 +103,10 @@ def _destination(state: Counters, reports: Sequence[ProcessReport], name: str) -
     expected = equations.owed_by_spools(state, name) - (0 if may_be_on_a_disk else missing)
     spooled = max(expected, in_spools(reports, outbox))
     came = {
-        "routed": state.get(Stat.ROUTED_TO, name),
-        "replayed": state.get(Stat.REPLAYED, name),
+        # `routed_to` and `replayed` count what was put in the outbox, as earlier releases expect.
+        "routed": state.total(name, Stat.ROUTED_TO, Stat.HELD_BACK) - state.get(Stat.SUMMARIES, name),
+        "replayed": state.total(name, Stat.REPLAYED, Stat.REPLAY_HELD_BACK),
+        "summaries": state.get(Stat.SUMMARIES, name),
         "copies": state.get(Stat.COPIES, name) + state.get(Stat.SPOOL_COPIES, name) + spooled - expected,
         "moved": state.get(Stat.MOVED, name),
         "carried": state.get(Stat.CARRIED, name) + state.get(Stat.SPOOL_CARRIED, name),
@@ -111,6 +116,7 @@ def _destination(state: Counters, reports: Sequence[ProcessReport], name: str) -
         "dead": state.get(Stat.EVENTS, keys.dead(name)),
         "skipped": state.get(Stat.SKIPPED, name),
         "purged": state.get(Stat.PURGED, name) + state.get(Stat.DEAD_PURGED, name),
+        "summarized": state.total(name, Stat.IN_GROUPS, Stat.IN_SUMMARIES),
         "waiting": state.get(Stat.EVENTS, outbox) + spooled,
         "lost": equations.of_both_lanes(state, Stat.LOST, name) + state.get(Stat.SPOOL_LOST, outbox),
     }

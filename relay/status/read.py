@@ -21,6 +21,7 @@ from relay.status.types import SealStatus as SealStatus
 from relay.status.types import SourceStatus as SourceStatus
 from relay.status.types import SpoolStatus as SpoolStatus
 from relay.status.types import Status as Status
+from relay.status.types import SummaryStatus
 from relay.store import Stat, Store, seals
 from relay.store.core import keys, processes
 from relay.store.core.counters import Counters, read_shards
@@ -182,6 +183,20 @@ async def _destination(
         caveat=await caveats.read(store, name) if state.get(Stat.CAVEAT, name) else None,
         suspects=min(sum(view.suspects for view in views), in_redis),
         suspects_error=next((view.suspects_error for view in views if view.suspects and in_redis), None),
+        summarized=_summarized(state, name, is_set=bool(settings and settings.summarize)),
+    )
+
+
+def _summarized(state: Counters, name: str, *, is_set: bool) -> SummaryStatus | None:
+    events, made = state.total(name, Stat.IN_GROUPS, Stat.IN_SUMMARIES), state.get(Stat.SUMMARIES, name)
+    if not (events or is_set):
+        return None
+    return SummaryStatus(
+        events=events,
+        open=state.get(Stat.IN_GROUPS, name),
+        summaries=made,
+        saved_events=events - made,
+        saved_bytes=state.get(Stat.SAVED_BYTES, name),
     )
 
 

@@ -35,6 +35,17 @@ class SealStatus(msgspec.Struct, kw_only=True):
     """None without `seal.verify_every`."""
 
 
+class SummaryStatus(msgspec.Struct, kw_only=True):
+    events: int
+    """Held back and counted."""
+    open: int
+    """Of those: their summary is not queued yet."""
+    summaries: int
+    saved_events: int
+    saved_bytes: int
+    """The events held back, less the summaries. Bytes are those of GitLab's JSON."""
+
+
 class DestinationStatus(msgspec.Struct, kw_only=True):
     state: DestinationState
     type: str | None
@@ -70,6 +81,8 @@ class DestinationStatus(msgspec.Struct, kw_only=True):
     moving_to: str | None = None
     """The new name, after `relay move-backlog`."""
     seal: SealStatus | None = None
+    summarized: SummaryStatus | None = None
+    """None if it has never summarized, and is not set to."""
 
 
 class SourceStatus(msgspec.Struct, kw_only=True):

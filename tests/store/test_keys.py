@@ -30,6 +30,7 @@ FAMILIES = (
     keys.seal,
     keys.users,
 )
+FAMILIES += (keys.groups, keys.groups_due, keys.closed_groups, keys.claims)
 
 
 def kind_of(key):

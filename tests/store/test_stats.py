@@ -8,6 +8,7 @@ import pytest
 
 import relay
 from relay.store import Stat
+from relay.store.core import transaction
 from relay.store.core.client import Script
 from relay.store.core.counters import Counters
 from relay.store.core.stats import stat_of
@@ -19,12 +20,14 @@ OTHER_WORDS = {
     *("born", "confirmed", "empty", "older", "latest", "of", "pruned"),  # Fields of `stamps` and `gaps`.
     "accepted",  # One more field of `stamps`.
     *("number", "head", "restored"),  # Fields of a seal.
+    "all",  # A claim of `summaries.lua`.
     "recount_",
 }
 
 
 def scripts_with_counters():
     """A script calls the hash `state`."""
+    yield transaction._script((), admit=False).source
     for found in pkgutil.walk_packages(relay.__path__, "relay."):
         if found.name.startswith(("relay.store.", "relay.backup.", "relay.spool.")):
             for value in vars(importlib.import_module(found.name)).values():

@@ -3,7 +3,7 @@
 import { $, cell, el, pill, show, table } from "./dom.js";
 import { count, moment, number } from "./format.js";
 
-const TERMS = ["queued", "delivered", "dead", "skipped", "purged", "waiting", "lost", "remainder"];
+const TERMS = ["queued", "delivered", "dead", "skipped", "purged", "summarized", "waiting", "lost", "remainder"];
 const SOURCE_TERMS = ["received", "repeated", "unrouted", "routed", "remainder"];
 const ALARMING = ["lost", "remainder"];
 
@@ -27,7 +27,9 @@ function verdict(balance) {
 export function drawBalance({ balance, write_offs: writeOffs }) {
   show($("balance-verdict"), verdict(balance));
   show($("source-balance"), equation("Source", SOURCE_TERMS, balance.sources));
-  show($("destination-balance"), equation("Destination", TERMS, balance.destinations));
+  const summarizing = Object.values(balance.destinations).some((one) => one.summarized);
+  const terms = TERMS.filter((term) => summarizing || term !== "summarized");
+  show($("destination-balance"), equation("Destination", terms, balance.destinations));
   show($("write-offs"), writeOffs.map(({ at, by, loss, reason }) =>
     el("li", { class: "muted" }, `${moment(at)}: ${by} wrote off ${loss}`, reason && ` (${reason})`)));
 }

@@ -110,6 +110,9 @@ def _parts(status: Status) -> Iterator[RenderableType]:
     def ago(time: str | None) -> str:
         return f"{age(time)} ago" if time else "never"
 
+    summarizing = any(one.summarized for one in status.balance.destinations.values())
+    terms = [term for term in TERMS if summarizing or term != "summarized"]
+
     def destinations() -> Iterator[_Row]:
         for name, d in status.destinations.items():
             oldest = duration(d.oldest_seconds) if d.backlog else "-"
@@ -122,7 +125,7 @@ def _parts(status: Status) -> Iterator[RenderableType]:
 
     def balances() -> Iterator[_Row]:
         for name, one in status.balance.destinations.items():
-            yield name, *(getattr(one, term) for term in TERMS)
+            yield name, *(getattr(one, term) for term in terms)
 
     def processes() -> Iterator[_Row]:
         for p in status.processes:
@@ -139,7 +142,7 @@ def _parts(status: Status) -> Iterator[RenderableType]:
     yield from _table("DESTINATION,STATE,>BACKLOG,>OLDEST,>DELIVERED,>DEAD", destinations())
     yield from _table("SOURCE,LAST EVENT,>RECEIVED,>ROUTED,>UNROUTED,>REPEATED,>UNPARSED", sources())
     yield from _routes(status)
-    yield from _table(",>".join(("BALANCE", *map(str.upper, TERMS))), balances())
+    yield from _table(",>".join(("BALANCE", *map(str.upper, terms))), balances())
     if status.processes:
         yield from _table("PROCESS,ROLES,VERSION,STATE,>SPOOL", processes())
     inbox, memory, history = status.inbox, status.memory, status.history
@@ -160,6 +163,10 @@ def _parts(status: Status) -> Iterator[RenderableType]:
     for name, destination in status.destinations.items():
         if destination.unenriched:
             yield _fact("Enrich", f"{name}: {count(destination.unenriched)} went without a user or a place")
+        if saved := destination.summarized:
+            saving = f"{count(saved.saved_events)} and {size(max(saved.saved_bytes, 0))}"
+            made = f"summaries queued: {saved.summaries:,}; events in open ones: {saved.open:,}"
+            yield _fact("Saved", f"{name}: {saving}; {made}")
         if destination.seal:
             yield _fact("Seal", f"{name}: {_seal(destination, destination.seal, ago(destination.seal.at))}")
             if check := destination.seal.verification:

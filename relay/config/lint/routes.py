@@ -33,8 +33,44 @@ def warnings_about_routes(
             yield from _of_conditions(where, conditions, vocabularies)
         if _excludes_itself(route):
             yield f"routes[{n}].unless", "'unless' leaves out all that 'match' takes; change one of them"
+    for name, one in config.destinations.items():
+        if one.summarize:
+            where = f"destinations.{name}.summarize"
+            yield from _of_conditions(f"{where}.match", one.summarize.match, vocabularies)
+            yield from _of_conditions(f"{where}.unless", one.summarize.unless, vocabularies)
+            for n, path in enumerate(one.summarize.by or ()):
+                if cause := _of_a_field(path, ()):
+                    yield f"{where}.by[{n}]", f"'{path}' {cause}"
+        yield from _of_summaries(config, name, written)
     for n, test in enumerate(config.tests):
         yield from _of_a_test_event(f"tests[{n}].event", test.event)
+
+
+def _of_summaries(config: Config, name: str, written: Collection[str]) -> Iterator[LintWarning]:
+    settings, where = config.destinations[name], f"destinations.{name}.summarize"
+    if not settings.summarize:
+        if where in written:
+            yield where, "'summarize' is empty, so every event goes whole; give 'every', or delete it"
+        return
+    if getattr(settings, "seal", None):
+        yield (
+            where,
+            f"'{name}' is sealed, but its seal will cover only counts of most events; summarize elsewhere",
+        )
+    keeping = [
+        route for route in config.routes if any(not config.destinations[to].summarize for to in route.to)
+    ]
+    if not all(any(_covers(k, route) for k in keeping) for route in config.routes if name in route.to):
+        cure = "route them to an archive too"
+        yield where, f"no other destination is sure to keep the events that '{name}' only counts; {cure}"
+
+
+def _covers(wide: Route, narrow: Route) -> bool:
+    """Whether it surely takes all that the other takes."""
+    return wide.unless in ({}, narrow.unless) and all(
+        path in narrow.match and set(narrow.match[path]) <= set(condition)
+        for path, condition in wide.match.items()
+    )
 
 
 def _of_conditions(

@@ -45,9 +45,10 @@ class Counters:
         return total
 
     def holding(self) -> set[str]:
-        """The destinations that have a backlog or dead letters in Redis."""
+        """The destinations that have a backlog, dead letters or events for a summary in Redis."""
         lanes = [lane for lane in self.names(Stat.EVENTS) if self.get(Stat.EVENTS, lane) > 0]
-        return set(map(keys.destination_of, lanes)) - {""}
+        counting = {name for name in self.names(Stat.IN_GROUPS) if self.get(Stat.IN_GROUPS, name) > 0}
+        return counting.union(map(keys.destination_of, lanes)) - {""}
 
 
 async def read_counters(store: Store, shard: int | None = None) -> Counters:

@@ -10,6 +10,7 @@ from relay.store.core import keys
 from relay.store.core.packs import PACK_BYTES
 
 _INBOX, _OUTBOXES, _DEAD, _MARKS = 0.15, 0.45, 0.25, 0.10
+_GROUPS = 0.05
 _WITH_HISTORY = _INBOX + _OUTBOXES + _DEAD
 """The history may use whatever the undelivered events leave of their shares."""
 _HEADROOM = 0.1
@@ -46,6 +47,12 @@ class Budget:
     @property
     def marks(self) -> int:
         return self._part(_MARKS)
+
+    @property
+    def groups(self) -> int:
+        """For the groups of each destination that summarizes."""
+        summarizing = sum(1 for one in self.config.destinations.values() if one.summarize)
+        return self._part(_GROUPS / max(summarizing, 1))
 
     @property
     def ceiling(self) -> int:

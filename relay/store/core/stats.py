@@ -65,6 +65,14 @@ class Stat(StrEnum):
     PRESUMED = "presumed", sum, _LEFT_OUT
     PURGES = "purges", sum, _LEFT_OUT  # Or a restore would make the spools discard their events.
     PURGED_MS = "purged_ms", max, _LEFT_OUT
+    # By destination, about summaries: held_back + replay_held_back = in_groups + in_summaries.
+    HELD_BACK = "held_back", sum, _RESTORED
+    REPLAY_HELD_BACK = "replay_held_back", sum, _RESTORED
+    IN_GROUPS = "in_groups", sum, _RESTORED
+    IN_SUMMARIES = "in_summaries", sum, _RESTORED
+    SUMMARIES = "summaries", sum, _RESTORED
+    SAVED_BYTES = "saved_bytes", sum, _RESTORED
+    GROUP_BYTES = "group_bytes", sum, _RESTORED
     # By lane. A restore counts the sizes anew. `lost` also stands alone, as a total.
     ENTRIES = "entries", sum, _LEFT_OUT
     EVENTS = "events", sum, _LEFT_OUT

@@ -1,6 +1,7 @@
 """The one way in which events change place: an atomic step inside a shard."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -14,8 +15,12 @@ from relay.store.core.stats import Stat, StatField
 from relay.store.core.write_stamps import WriteStamps
 
 _SOURCE = "".join(map(lua, ("holds", "counters", "memory_budget", "write_stamps", "transaction")))
-_ADMIT = Script(_SOURCE)
-_DRAIN = Script(_SOURCE, "allow-oom")
+
+
+@cache
+def _script(attached: tuple[str, ...], admit: bool) -> Script:
+    functions = ", ".join(f"function(keys, blobs, add_receipt)\n{body}\nend" for body in attached)
+    return Script(f"local attached = {{{functions}}}\n{_SOURCE}", "" if admit else "allow-oom")
 
 
 class FullError(Exception):
@@ -43,9 +48,12 @@ class Transaction:
             name: n for n, name in enumerate((keys.STATE, keys.HISTORY, keys.RECENT, keys.RECEIPTS), 1)
         }
         self._blobs: dict[bytes, int] = {}
+        self._attached: dict[str, int] = {}
         self._plan: dict[str, Any] = {
             "add": [],
             "remove": [],
+            "fields": [],
+            "attached": [],
             "receipts": [],
             "limits": {},
             "counts": {},
@@ -83,12 +91,30 @@ class Transaction:
         ]
         self._plan["all_or_nothing"] = all_or_nothing
 
+    def remove_fields(self, name: str, fields: Sequence[str]) -> None:
+        """Delete fields of a hash. The step is skipped if any is gone."""
+        self._plan["fields"].append({"key": self._key(name), "names": fields})
+
+    def attach(self, body: str, names: Sequence[str], *blobs: bytes) -> None:
+        """Run Lua in this step, unless it is skipped. It sees `keys`, `blobs` and `add_receipt`."""
+        self._plan["attached"].append(
+            {
+                "body": self._attached.setdefault(body, len(self._attached) + 1),
+                "keys": list(map(self._key, names)),
+                "blobs": list(map(self._blob, blobs)),
+            }
+        )
+
     def note(
         self, destination: str, refs: Iterable[int], fate: receipts.ReceiptStatus, at_ms: int | None = None
     ) -> None:
         """Write down what became of these events, for `relay trace`. By default it happened just now."""
         for name, data in receipts.encode(destination, refs, fate, at_ms or now_ms()):
-            self._plan["receipts"].append({"key": self._key(name), "data": self._blob(data)})
+            self.add_receipt(name, data)
+
+    def add_receipt(self, name: str, data: bytes) -> None:
+        """Append to a string that is kept as long as the history has its events."""
+        self._plan["receipts"].append({"key": self._key(name), "data": self._blob(data)})
 
     def count(self, field: Stat | StatField, by: int) -> None:
         self._plan["counts"][field] = self._plan["counts"].get(field, 0) + by
@@ -114,7 +140,7 @@ class Transaction:
             self._plan["witness"] = stamps.statement(self._shard, stamp=1) | places
         plan = msgspec.json.encode(self._plan | {"ceiling": self._budget.ceiling, "room": self._budget.room})
         names = [self._names.of(self._shard, name) for name in self._keys]
-        script = _ADMIT if admit else _DRAIN
+        script = _script(tuple(self._attached), admit)
         status, *details = await self._link.run(script, names, [plan, *self._blobs], replicated=admit)
         if status == b"full":
             raise FullError([lane.decode() for lane in details])

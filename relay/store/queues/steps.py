@@ -34,6 +34,8 @@ class Routed:
     skipped: dict[str, Sequence[Event]] = field(default_factory=dict)
     books: Callable[[Transaction], None] | None = None
     """Counts what was received and queued, apart from the packs. Without it they are taken at their word."""
+    indivisible: list[Callable[[Transaction], None]] = field(default_factory=list)
+    """More changes, which must not be made twice. With any, the step runs for all its entries or none."""
 
 
 async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], routed: Routed) -> bool:
@@ -51,7 +53,9 @@ async def commit_routed(store: Store, shard: int, entries: Sequence[Entry], rout
         move.earliest(Stat.SKIPPED_FROM_MS.of(destination), min(event.received_ms for event in events))
         move.latest(Stat.SKIPPED_UNTIL_MS.of(destination), max(event.received_ms for event in events))
     (routed.books or partial(_count_the_packs, routed))(move)
-    move.remove(keys.INBOX, entries)
+    for change in routed.indivisible:
+        change(move)
+    move.remove(keys.INBOX, entries, all_or_nothing=bool(routed.indivisible))
     return await move.commit()
 
 

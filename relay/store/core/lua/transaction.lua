@@ -44,6 +44,11 @@ for _, entry in ipairs(plan.remove) do
   end
 end
 if #present < #plan.remove and (#present == 0 or plan.all_or_nothing) then return {'gone'} end
+for _, hash in ipairs(plan.fields) do
+  for _, name in ipairs(hash.names) do
+    if redis.call('HEXISTS', KEYS[hash.key], name) == 0 then return {'gone'} end
+  end
+end
 
 local full = lanes_without_room(state, plan.limits, plan.room)
 if #full > 0 then return {'full', unpack(full)} end
@@ -60,11 +65,19 @@ end
 
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-for _, receipt in ipairs(plan.receipts) do
-  local key, data = KEYS[receipt.key], ARGV[receipt.data]
+local function add_receipt(key, data)
   redis.call('APPEND', key, data)
   count('bytes:history', #data + plan.receipt_overhead * redis.call('ZADD', receipt_index, now, key))
 end
+for _, receipt in ipairs(plan.receipts) do add_receipt(KEYS[receipt.key], ARGV[receipt.data]) end
+
+for _, one in ipairs(plan.attached) do
+  for n, key in ipairs(one.keys) do one.keys[n] = KEYS[key] end
+  for n, blob in ipairs(one.blobs) do one.blobs[n] = ARGV[blob] end
+  attached[one.body](one.keys, one.blobs, add_receipt)
+end
+
+for _, hash in ipairs(plan.fields) do redis.call('HDEL', KEYS[hash.key], unpack(hash.names)) end
 
 for _, entry in ipairs(present) do
   if entry.leased then redis.call('XACK', KEYS[entry.key], 'workers', entry.id) end

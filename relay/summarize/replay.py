@@ -1,0 +1,73 @@
+"""Summarizes a replay. Its groups stay in this process, so a dry run makes the very same summaries."""
+
+from collections.abc import Sequence
+
+import msgspec
+from xxhash import xxh3_64_digest
+
+from relay.config.destination import Summarize
+from relay.events import Event
+from relay.store.core.summary_receipts import summary_id
+from relay.store.summaries import MOST_ADDRESSES, Replayed, Tally
+from relay.summarize.groups import Grouping, summary
+
+_MOST_GROUPS = 50_000
+_MOST_HELD = 1_000_000
+
+
+class _Open(msgspec.Struct, gc=False):
+    tally: Tally
+    refs: list[int] = []
+    size: int = 0
+
+
+class ReplayGroups:
+    def __init__(self, name: str, settings: Summarize) -> None:
+        self._name, self._grouping = name, Grouping(settings)
+        self._open: dict[str, _Open] = {}
+        """Oldest first."""
+        self._closed: list[Replayed] = []
+        self._held = self._made = 0
+
+    def whole(self, events: Sequence[Event]) -> list[Event]:
+        """Those that go whole. The others are counted."""
+        whole = []
+        for event, member in zip(events, self._grouping.members(events), strict=True):
+            group = self._open.get(member.group.key) if member else None
+            if not (member and group):
+                whole.append(event)
+                if member:
+                    self._open[member.group.key] = _Open(Tally(member.id_json, member.group.values))
+                continue
+            counted = group.tally
+            counted.first_ms = min(counted.first_ms, member.created_ms) if group.refs else member.created_ms
+            counted.last_ms = max(counted.last_ms, member.created_ms)
+            counted.count += 1
+            counted.written += member.written
+            counted.received += member.received
+            group.refs.append(event.ref)
+            group.size += len(event.line)
+            self._held += 1
+            if member.address not in counted.addresses:
+                counted.addresses.append(member.address)
+                if len(counted.addresses) >= MOST_ADDRESSES:
+                    self._close(member.group.key)
+        return whole
+
+    def summaries(self, *, of_all: bool) -> list[Replayed]:
+        """Those that are ready. When the groups take too much memory, the older half are."""
+        if of_all or len(self._open) > _MOST_GROUPS or self._held > _MOST_HELD:
+            for key in list(self._open)[: None if of_all else len(self._open) // 2 + 1]:
+                self._close(key)
+        closed, self._closed = self._closed, []
+        return closed
+
+    def _close(self, key: str) -> None:
+        """The same replay gives the same ids, so a destination that drops repeats counts nothing twice."""
+        group = self._open.pop(key)
+        self._held -= len(group.refs)
+        if group.refs:
+            self._made += 1
+            own_id = xxh3_64_digest(msgspec.msgpack.encode((self._name, self._made, key, group.tally)))
+            made = summary(summary_id(own_id), group.tally)
+            self._closed.append(Replayed(own_id, made, group.refs, group.size))
