@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from bench import backlog, enrich, steady, throughput
+from bench import backlog, enrich, steady, summaries, throughput
 from bench.report import Options, Report
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "new-tls-connections": throughput.new_tls_connections,
     "kept-alive": throughput.kept_alive,
     "arrays": throughput.arrays,
+    "summarize": summaries.summarize,
     "latency": steady.latency,
     "drain": backlog.drain,
     "formats": backlog.formats,

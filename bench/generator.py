@@ -6,6 +6,7 @@ import socket
 import ssl
 import time
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -73,13 +74,20 @@ def _send(connection: socket.socket, request: bytes) -> bytes:
 
 
 def generate(
-    port: int, shape: Shape, seconds: float, *, most: int = 10**8, rate: float = 0, numbered: bool = True
+    port: int,
+    shape: Shape,
+    seconds: float,
+    *,
+    most: int = 10**8,
+    rate: float = 0,
+    numbered: bool = True,
+    templates: Sequence[bytes] = (),
 ) -> Sent:
     """Send for `seconds`, or `most` requests: as fast as replies come, or at `rate` requests a second.
 
     With a rate, latency counts from when a request was due, so a stall cannot hide by delaying requests.
     """
-    templates, clock = _requests(shape, numbered), time.monotonic
+    templates, clock = templates or _requests(shape, numbered), time.monotonic
     sent, count = Sent(clock()), 0
     end = sent.started + seconds
     idle: deque[socket.socket | None] = deque([None] * CONNECTIONS)

@@ -3,7 +3,7 @@
 import random
 import string
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import msgspec
 
@@ -69,6 +69,10 @@ def requests(events_each: int, *, close: bool, numbered: bool = True) -> list[by
     if numbered:
         for event in events:
             event["id"] = event["id"][: -len(SERIAL)] + SERIAL.decode()
+    return carrying(events, events_each, close=close)
+
+
+def carrying(events: Sequence[JsonObject], events_each: int, *, close: bool) -> list[bytes]:
     result = []
     for start in range(0, len(events), events_each):
         single = events[start] if events_each == 1 else None

@@ -87,6 +87,7 @@ class _Replay(_Choice, kw_only=True):
     only_skipped: bool = False
     only_missed: bool = False
     renamed: str | None = None
+    no_summarize: bool = False
     dry_run: bool = False
 
 
@@ -289,13 +290,14 @@ class Api:
         if not given.since:
             raise BadRequestError("'since' is missing")
         options = {"ignore_routes": given.ignore_routes, "dry_run": given.dry_run}
-        replay = Replay(self._store, given.to, given.filter(), progress, **options)
+        replay = Replay(
+            self._store, given.to, given.filter(), progress, summarize=not given.no_summarize, **options
+        )
         only = {"only_skipped": given.only_skipped, "only_missed": given.only_missed}
         work = partial(replay.from_history, **only, renamed=given.renamed)
         await self._operator(request).replay(given.to, _options(given, "to"), progress, work)
-        return reply(
-            {"replayed": progress.events, "left_out": replay.left_out, "warnings": progress.warnings}
-        )
+        result = {"replayed": progress.events, "left_out": replay.left_out, "warnings": progress.warnings}
+        return reply(result | {"summarized": replay.saving} if replay.saving.events else result)
 
     async def _write_off(self, request: web.Request) -> web.Response:
         given = await _parameters(request, _WriteOff)

@@ -18,7 +18,7 @@ from relay.logs import inert
 from relay.operations.replay import Replay
 from relay.operations.replay_files import Archive, BucketArchive, Files
 from relay.operations.throttle import Progress
-from relay.status.wording import count
+from relay.status.wording import count, size
 from relay.store import Store
 
 
@@ -38,6 +38,7 @@ from relay.store import Store
 @click.option("--only-skipped", is_flag=True, help="Only what it skipped while it was full.")
 @click.option("--only-missed", is_flag=True, help="Only what was not routed to it at the time.")
 @click.option("--renamed", metavar="OLD=NEW", help="Only what it missed of the source OLD, routed as NEW.")
+@click.option("--no-summarize", is_flag=True, help="Send every event whole, even if it has `summarize`.")
 @click.option("--dry-run", is_flag=True, help="Count, and send nothing.")
 def replay(
     path: Path,
@@ -49,6 +50,7 @@ def replay(
     dry_run: bool,
     only_missed: bool = False,
     renamed: str | None = None,
+    no_summarize: bool = False,
     **given: Any,
 ) -> None:
     """Send stored events to a destination again, by today's routes.
@@ -64,9 +66,18 @@ def replay(
     wanted, progress = make_filter(**given), Progress()
     given |= {"from": origin, "source": source, "ignore_routes": ignore_routes, "dry_run": dry_run}
     given |= {"only_skipped": only_skipped, "only_missed": only_missed, "renamed": renamed}
+    given |= {"no_summarize": no_summarize}
 
-    async def run(store: Store) -> tuple[int, bool]:
-        job = Replay(store, to, wanted, progress, ignore_routes=ignore_routes, dry_run=dry_run)
+    async def run(store: Store) -> tuple[Replay, bool]:
+        job = Replay(
+            store,
+            to,
+            wanted,
+            progress,
+            ignore_routes=ignore_routes,
+            dry_run=dry_run,
+            summarize=not no_summarize,
+        )
         verb = "Counting" if dry_run else "Replaying"
         record = partial(operator(store).replay, to, given, progress)
         if origin is None:
@@ -74,15 +85,19 @@ def replay(
                 job.from_history, only_skipped=only_skipped, only_missed=only_missed, renamed=renamed
             )
             await with_progress(verb, progress, record(work))
-            return job.left_out, False
+            return job, False
         async with _open(origin, path, store.config, choose_source(store.config, source)) as files:
             await with_progress(verb, progress, record(partial(job.from_archive, files), files.faults))
-        return job.left_out, bool(files.faults)
+        return job, bool(files.faults)
 
-    left_out, faulty = operate(path, run)
+    job, faulty = operate(path, run)
     say(f"{'Would queue' if dry_run else 'Queued'} {count(progress.events)} for {to}.")
-    if left_out:
-        say(f"Left out {count(left_out)} that no route leads there. --ignore-routes sends those too.")
+    if (saving := job.saving).events:
+        say(f"That includes summaries of {count(saving.events)}: {saving.summaries:,} in all.")
+        saved = f"{count(saving.saved_events)} and {size(max(saving.saved_bytes, 0))}"
+        say(f"They {'would save' if dry_run else 'saved'} {saved}. --no-summarize sends every event.")
+    if job.left_out:
+        say(f"Left out {count(job.left_out)} that no route leads there. --ignore-routes sends those too.")
     if faulty:
         raise SystemExit(1)
 

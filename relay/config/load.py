@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from ruamel.yaml.nodes import Node
 
 from relay.config.convert import Converter
+from relay.config.destination import Summarize
 from relay.config.document import Document, is_null
 from relay.config.errors import ConfigError, Place, did_you_mean
 from relay.config.lint import LintWarning
@@ -205,7 +206,12 @@ class _Loader:
             cause = f"{where}: unknown type '{name}'{did_you_mean(name, self._types)}"
             raise self._document.error(entries["type"][1], cause)
         if Needs.DESTINATIONS not in self._needs:
-            return DestinationSettings(type=name)
+            # Like the routes, it says what a replay sends.
+            _, given = entries.get("summarize", (None, None))
+            if given is None or is_null(given):
+                return DestinationSettings(type=name)
+            summarize = self._converter.section(given, Summarize, f"{where}.summarize")
+            return DestinationSettings(type=name, summarize=summarize)
         settings: DestinationSettings = self._converter.section(node, self._settings_of(name), where)
         return settings
 

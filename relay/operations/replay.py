@@ -3,6 +3,9 @@
 import asyncio
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
+
+import msgspec
 
 from relay.config.errors import did_you_mean
 from relay.errors import BadRequestError
@@ -23,12 +26,24 @@ from relay.store.core.packs import RoutingDecision
 from relay.store.ledger import missed_periods
 from relay.store.queues import history, maintenance, outbox
 
+if TYPE_CHECKING:
+    from relay.summarize.replay import ReplayGroups
+
 _ARCHIVE_SHARD = 0
 """The one shard that every worker knows of."""
 _UNCHECKED = (
     "a replay does not check the seal, so it also sends unsealed, changed or planted objects; "
     "`relay verify` shows them"
 )
+
+
+class Saving(msgspec.Struct):
+    """What the summaries of a replay hold, and what they save. Bytes are those of GitLab's JSON."""
+
+    events: int = 0
+    summaries: int = 0
+    saved_events: int = 0
+    saved_bytes: int = 0
 
 
 class Replay:
@@ -46,6 +61,7 @@ class Replay:
         *,
         ignore_routes: bool = False,
         dry_run: bool = False,
+        summarize: bool = True,
     ) -> None:
         require_known(to, store.config.destinations)
         routes = [route for route in store.config.routes if to in route.to]
@@ -62,6 +78,12 @@ class Replay:
         self._renamed: dict[str, str] = {}
         self.left_out = 0
         """Events that the filter takes, but that no route leads to the destination."""
+        self.saving = Saving()
+        self._groups: ReplayGroups | None = None
+        if summarize and (settings := store.config.destinations[to].summarize):
+            from relay.summarize import replay
+
+            self._groups = replay.ReplayGroups(store, to, settings)
 
     async def from_history(
         self, *, only_skipped: bool = False, only_missed: bool = False, renamed: str | None = None
@@ -149,6 +171,9 @@ class Replay:
             verdict, name = self._rules.verdict, self._renamed.get
             events = [e for e, fields in pairs if verdict(name(e.source, e.source), e.type, fields).to]
         self.left_out += offered - len(events)
+        if self._groups:
+            events = self._groups.whole(events)
+            await self._send_summaries(self._groups, of_all=False)
         size = sum([len(event.line) for event in events])
         overfull = (
             len(self._gathered) + len(events) > packs.PACK_EVENTS or self._size + size > packs.PACK_BYTES
@@ -161,7 +186,22 @@ class Replay:
 
     async def _finish(self) -> None:
         await self._flush()
+        if self._groups:
+            await self._send_summaries(self._groups, of_all=True)
         self._progress.fraction = 1.0
+
+    async def _send_summaries(self, groups: "ReplayGroups", *, of_all: bool) -> None:
+        for made in groups.summaries(of_all=of_all):
+            await self._flush()  # The events that go first.
+            if self._throttle:
+                await self._throttle.feed(self._shard, made, partial(groups.queue, self._shard, SHARE))
+            else:
+                self._progress.events += len(made)
+            self.saving.summaries += len(made)
+            for one in made:
+                self.saving.events += len(one.refs)
+                self.saving.saved_events += len(one.refs) - 1
+                self.saving.saved_bytes += one.size - len(one.summary.line)
 
     async def _flush(self) -> None:
         events, self._gathered, self._size = self._gathered, [], 0

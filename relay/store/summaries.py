@@ -157,7 +157,9 @@ async def queue(store: Store, shard: int, name: str, closed: Sequence[Closed], m
     return await move.commit()
 
 
-async def queue_replayed(store: Store, shard: int, name: str, made: Sequence[Replayed], within: float) -> int:
+async def queue_replayed(
+    store: Store, shard: int, name: str, made: Sequence[Replayed], within: float
+) -> None:
     """Raises FullError, and OutOfMemoryError from a full server."""
     move, events = store.move(shard), sum(len(one.refs) for one in made)
     _add(store, move, name, [one.summary for one in made], events, within)
@@ -167,7 +169,6 @@ async def queue_replayed(store: Store, shard: int, name: str, made: Sequence[Rep
         for key, data in summary_receipts.encode(name, one.refs):
             move.add_receipt(key, one.id + data)
     await move.commit(admit=True)
-    return len(made)
 
 
 def _add(

@@ -7,8 +7,10 @@ from xxhash import xxh3_64_digest
 
 from relay.config.destination import Summarize
 from relay.events import Event
+from relay.store import Store
+from relay.store.core import packs
 from relay.store.core.summary_receipts import summary_id
-from relay.store.summaries import MOST_ADDRESSES, Replayed, Tally
+from relay.store.summaries import MOST_ADDRESSES, Replayed, Tally, queue_replayed
 from relay.summarize.groups import Grouping, summary
 
 _MOST_GROUPS = 50_000
@@ -22,8 +24,8 @@ class _Open(msgspec.Struct, gc=False):
 
 
 class ReplayGroups:
-    def __init__(self, name: str, settings: Summarize) -> None:
-        self._name, self._grouping = name, Grouping(settings)
+    def __init__(self, store: Store, name: str, settings: Summarize) -> None:
+        self._store, self._name, self._grouping = store, name, Grouping(settings)
         self._open: dict[str, _Open] = {}
         """Oldest first."""
         self._closed: list[Replayed] = []
@@ -54,13 +56,17 @@ class ReplayGroups:
                     self._close(member.group.key)
         return whole
 
-    def summaries(self, *, of_all: bool) -> list[Replayed]:
-        """Those that are ready. When the groups take too much memory, the older half are."""
+    def summaries(self, *, of_all: bool) -> list[list[Replayed]]:
+        """Those that are ready, a pack at a time. Of too many groups, the older half are."""
         if of_all or len(self._open) > _MOST_GROUPS or self._held > _MOST_HELD:
             for key in list(self._open)[: None if of_all else len(self._open) // 2 + 1]:
                 self._close(key)
         closed, self._closed = self._closed, []
-        return closed
+        return [closed[part] for part in packs.in_packs([one.summary for one in closed])]
+
+    async def queue(self, shard: int, within: float, made: Sequence[Replayed]) -> int:
+        await queue_replayed(self._store, shard, self._name, made, within)
+        return len(made)
 
     def _close(self, key: str) -> None:
         """The same replay gives the same ids, so a destination that drops repeats counts nothing twice."""

@@ -79,6 +79,7 @@ def settle(rig, sender):
     def empty():
         status = status_of(rig)
         waiting = status.inbox.requests + sum(one.backlog for one in status.destinations.values())
+        waiting += status.destinations["summed"].summarized.open
         return not waiting and not any(map(spool_files, rig.relays))
 
     sender.rate, sender.batches = 20, 0
@@ -121,6 +122,36 @@ def compare_the_balance(rig, sender, dead):
     for problem in status.problems:
         print(f"status: {problem.level}: {problem.text}")
     return [f"the balance fails: {claim}" for claim, true in holds.items() if not true]
+
+
+def add_up_the_summaries(rig):
+    """Whole events plus all counts must be the events routed.
+
+    Those include second copies, as of a request that reached two shards. A copy may go whole like its
+    twin, and is then no different from a repeated delivery. So the sum is exact but for such twins.
+    """
+    sink, balance = rig.summarized, status_of(rig).balance
+    own, routed = balance.destinations["summed"], balance.sources["gitlab"].routed
+    whole, twins = len(sink.taken), routed - len(rig.sinks["two"].taken) - len(dead_ids(rig, "two"))
+    print(f"balance of summed: {own}")
+    print(
+        f"summed: {whole:,} whole + {sink.counted:,} counted in {len(sink.summaries):,} summaries;", end=" "
+    )
+    print(f"{routed:,} routed, of which {twins:,} are second copies")
+    holds = {
+        "was queued what was routed": own.routed == routed and own.queued == own.delivered + own.summarized,
+        "got the counts that the relay made": (sink.counted, len(sink.summaries))
+        == (own.summarized, own.summaries),
+        "got each summary in one form": all(len(lines) == 1 for lines in sink.summaries.values()),
+        "has no event both whole and counted": whole + sink.counted <= routed,
+        "lacks no event": routed - whole - sink.counted <= min(twins, sink.repeats),
+        "summarized something": sink.counted > 0,
+    }
+    return [f"it is not true that summed {claim}" for claim, true in holds.items() if not true]
+
+
+def dead_ids(rig, name):
+    return {int(letter.event.id()[1:]) for letter in dead_letters(rig.relays[0], name)}
 
 
 def verify_the_vault(rig, sender):
@@ -167,6 +198,7 @@ def audit(rig, sender, done, options):
             [f"{name} has sound events among its dead"] if any(n not in sink.poison for n in dead) else []
         )
     problems += compare_the_balance(rig, sender, letters)
+    problems += add_up_the_summaries(rig)
     problems += verify_the_vault(rig, sender)
     problems += (
         ["requests were refused with room on the disk"] if sender.refused > rig.refused_when_full else []

@@ -18,7 +18,7 @@ from relay.store.core import keys
 from tests.faults import clocks, disks, doors
 from tests.faults.network import Address, fail_over_behind
 from tests.faults.receivers import WAYS
-from tests.faults.sink import MISBEHAVIOURS, MISJUDGED, Authority, Sink
+from tests.faults.sink import MISBEHAVIOURS, MISJUDGED, Authority, Sink, SummarySink
 from tests.faults.spool_faults import delete_spool_locks
 from tests.harness.relay import FAST, Relay, to_http
 from tests.harness.servers import RedisServer
@@ -33,7 +33,7 @@ _LARGE_BYTES = 3_000_000
 class Rig:
     """Two destinations over TLS. Each always fails one event in 50,000: one by 400, one in every way.
 
-    A third is a sealed archive, in a folder that all workers share.
+    A third is a sealed archive, in a folder that all workers share. A fourth summarizes.
     """
 
     refused_when_full = 0
@@ -54,6 +54,11 @@ class Rig:
             "limits": {"max_in_flight": "32MiB"},
             "destinations": {name: to_http(sink, timeout="3s", tls=tls) for name, sink in self.sinks.items()},
         }
+        self.summarized = SummarySink(authority).start()
+        stack.callback(self.summarized.close)
+        self.shared["destinations"]["summed"] = to_http(
+            self.summarized, timeout="3s", tls=tls, summarize={"every": "2s"}
+        )
         self.vault, self.key = folder / "vault", folder / "seal.key"
         generate(self.key)
         seal = {"key": self.key, "every": "1s"}
@@ -77,6 +82,10 @@ class Rig:
             "destination": {
                 f"destination {fault}": partial(self._misbehave, sink, fault)
                 for fault, sink in zip((*MISBEHAVIOURS, *MISJUDGED), itertools.cycle(self.sinks.values()))
+            }
+            | {
+                f"summaries {fault}": partial(self._misbehave, self.summarized, fault)
+                for fault in ("503", "reset", "hang")
             },
         }
 

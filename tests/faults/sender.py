@@ -14,7 +14,7 @@ from tests.harness.waiting import until
 
 _GITLAB_TIMEOUT_SECONDS = 8
 _CONNECTIONS = 16
-_TEMPLATE = json.dumps(event("@ID@", note="@NOTE@"), separators=(",", ":"))
+_TEMPLATE = json.dumps(event("@ID@", note="@NOTE@", author_id="@AUTHOR@"), separators=(",", ":"))
 _HEAD = (
     "POST /logs HTTP/1.1\r\nHost: relay\r\nConnection: close\r\nContent-Length: {length}\r\n"
     f"Content-Type: application/x-www-form-urlencoded\r\nX-Gitlab-Event-Streaming-Token: {TOKEN}\r\n\r\n"
@@ -66,9 +66,11 @@ class Sender:
             await pause
 
     def _event(self, number):
-        return _TEMPLATE.replace("@ID@", f"e{number}").replace(
-            "@NOTE@", self._random.randbytes(self.noise).hex()
+        """Every fourth has an author of its own, so that groups keep opening for summaries."""
+        text = _TEMPLATE.replace("@ID@", f"e{number}").replace(
+            '"@AUTHOR@"', str(number % 50 if number % 4 else number)
         )
+        return text.replace("@NOTE@", self._random.randbytes(self.noise).hex())
 
     async def _post(self, body):
         writer = None

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import random
 import re
 import ssl
@@ -53,6 +54,9 @@ class Sink(Receiver):
             self._present(self.authority.untrusted if fault == "bad-certificate" else self.authority.trusted)
             self.start()
 
+    def took(self, body):
+        pass
+
     def _present(self, certificate):
         if certificate:
             self.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -73,6 +77,7 @@ class Sink(Receiver):
                     self.poison_ways[self.poison.index(bad[0]) % len(self.poison_ways)], request
                 )
             self.taken.update(ids)
+            self.took(request.body)
             return 200
         if fault == "redirect":
             return web.Response(status=302, headers={"Location": f"{self.url}/elsewhere"})
@@ -90,3 +95,19 @@ class Sink(Receiver):
                     await asyncio.sleep(0.01)
             return response
         return web.Response(status=int(fault) if fault.isdigit() else 500, headers={"Retry-After": "1"})
+
+
+class SummarySink(Sink):
+    def __init__(self, authority=None):
+        super().__init__(authority)
+        self.summaries = {}
+        """By id, each different text that came under it."""
+
+    def took(self, body):
+        for line in body.splitlines():
+            if b'"relay_summary"' in line:
+                self.summaries.setdefault(json.loads(line)["id"], set()).add(line)
+
+    @property
+    def counted(self):
+        return sum(json.loads(min(lines))["relay_summary"]["count"] for lines in self.summaries.values())

@@ -82,6 +82,8 @@ function destinationNode(name, one) {
     ["Oldest", one.backlog ? duration(one.oldest_seconds) : "–"],
     ["Dead", number(one.dead), one.dead ? "warning" : ""],
     one.unenriched && ["Not enriched", number(one.unenriched)],
+    one.summarized && ["Events saved", number(one.summarized.saved_events)],
+    one.summarized && ["Bytes saved", size(Math.max(one.summarized.saved_bytes, 0))],
     one.suspects && ["Suspects", number(one.suspects), "warning"],
   ]));
 }

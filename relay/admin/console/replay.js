@@ -5,7 +5,7 @@ import { confirmFirst, warningsOf } from "./confirm.js";
 import { $, el, facts, onAction, onSubmit, show } from "./dom.js";
 import { parseQuery } from "./events.js";
 import { inInbox } from "./flow.js";
-import { count, field, instant, number } from "./format.js";
+import { count, field, instant, number, size } from "./format.js";
 
 const UNITS_MS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
 const AGE_PART = /(\d+(?:\.\d+)?) ?(ms|[smhdw]) ?/g;
@@ -42,7 +42,7 @@ async function dryRun(signal) {
   const [since, until] = [sinceMs, untilMs].map((ms) => new Date(ms).toISOString());
   const { match, text } = parseQuery(query);
   const choice = { to, since, until, match, text: text || null, ...(which.value && { [which.value]: true }) };
-  const { replayed, left_out: leftOut, warnings } = await post("replay", { ...choice, dry_run: true }, signal);
+  const { replayed, left_out: leftOut, summarized, warnings } = await post("replay", { ...choice, dry_run: true }, signal);
   const remarks = [...warnings];
   if (leftOut) remarks.push(`this leaves out ${count(leftOut, "event")} with no route to ${to}`);
   if (inInbox(inbox) && nowMs - inbox.oldest_seconds * 1000 <= untilMs) {
@@ -59,6 +59,7 @@ async function dryRun(signal) {
         ["Events", which.text],
         ["Since", sinceMs ? instant(since) : "The start of the history"],
         ["Until", instant(until)],
+        summarized && ["Saved by summaries", `${count(summarized.saved_events, "event")}, ${size(Math.max(summarized.saved_bytes, 0))}`],
         query && ["Search", field(query, 200)],
       ]),
       el("p", { class: "muted" }, `Replayed events skip the check for repeats, so ${to} may get them twice.`),

@@ -22,7 +22,7 @@ const previews = new Map();
 export function followTrace({ destinations, sources }) {
   if (!$("trace").open || !found || performance.now() < restUntil) return;
   const states = found.events.flatMap((one) => Object.values(one.destinations).map(({ state }) => state));
-  if (found.events.length && states.every((state) => state === "delivered")) return;
+  if (found.events.length && states.every((state) => state === "delivered" || state === "summarized")) return;
   const counts = Object.values(destinations).map((one) => [one.state, one.delivered, one.dead, one.backlog, one.suspects]);
   const before = version;
   version = `${counts} ${Object.values(sources).map((source) => source.received)}`;

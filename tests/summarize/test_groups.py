@@ -1,0 +1,128 @@
+"""Which events are counted together, what a summary states, and the setting itself."""
+
+import pytest
+
+from relay.config.destination import Summarize
+from relay.summarize.groups import Grouping, summary, tally
+from tests.harness.commands import run
+from tests.harness.events import event
+from tests.harness.stage import stored
+from tests.seal.vaults import Vault
+
+JOB_TOKEN = "user_authenticated_using_job_token"
+
+
+def git(action="git-upload-pack", **message):
+    return {"details": {"author_class": "User", "custom_message": {"action": action, **message}}}
+
+
+def members(*items, **settings):
+    return Grouping(Summarize(every=3600, **settings)).members(stored(items))
+
+
+@pytest.mark.parametrize(
+    "item",
+    [
+        event(**git("git-receive-pack", verb="push")),
+        event(event_type="user_created"),
+        event(relay_test=True),
+        event(relay_summary={"count": 1}),
+        event(created_at="yesterday"),
+        event(ip_address=["10.0.0.1"]),
+        event(author_name="x" * 5000),
+        event(**git(written_bytes="many")),
+        event(**git(written_bytes=-1)),
+        b"git-upload-pack",
+    ],
+)
+def test_pushes_other_types_samples_and_anything_odd_go_whole(item):
+    assert [one is None for one in members(event(), item)] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "together"),
+    [
+        ({"ip_address": "10.1.2.3"}, {"ip_address": "fd00::1"}, True),
+        ({"created_at": "2026-03-04T05:00:00Z"}, {"created_at": "2026-03-04T06:59:59.999+01:00"}, True),
+        ({"event_type": JOB_TOKEN, "target_id": 1}, {"event_type": JOB_TOKEN, "target_id": 2}, True),
+        (git(protocol="ssh"), git(protocol="http"), True),
+        ({}, {"ip_address": "192.0.2.11"}, False),
+        ({"ip_address": "10.1.2.3"}, {"ip_address": ""}, False),
+        ({"author_id": -3, "author_name": "argocd"}, {"author_id": -3, "author_name": "backup"}, False),
+        ({"author_id": 1}, {"author_id": True}, False),
+        ({}, {"entity_id": 30}, False),
+        ({}, {"event_type": JOB_TOKEN}, False),
+        (git(verb="pull"), git(verb="clone"), False),
+        (git(), git(verb="pull"), False),
+        ({}, {"created_at": "2026-03-04T06:00:00Z"}, False),
+    ],
+)
+def test_the_default_groups(one, other, together):
+    first, second = members(event(**one), event(**other))
+    assert (first.group.key == second.group.key) == together
+
+
+def test_match_replaces_the_default_and_unless_narrows_it():
+    items = event(), event(author_id=8), event(event_type="user_created")
+    assert list(map(bool, members(*items, unless={"author_id": ("8",)}))) == [True, False, False]
+    assert list(map(bool, members(*items, match={"event_type": ("user_*",)}))) == [False, False, True]
+    assert list(map(bool, members(*items, unless={"relay.severity": ("*",)}))) == [False, False, False]
+
+
+def test_a_summary_states_only_what_is_true_of_all_its_events():
+    held = members(
+        event(author_id=1, created_at="2026-03-04T05:30:00Z", **git(written_bytes=5)),
+        event(author_id=2, entity_id=30, ip_address="10.0.0.1", **git(written_bytes=7)),
+        by=("entity_type", "details.custom_message.action", "details.absent"),
+    )
+    assert summary("s", tally(held)).fields() == {
+        "id": "s",
+        "event_type": "repository_git_operation",
+        "created_at": "2026-03-04T05:30:00.000Z",
+        "entity_type": "Project",
+        "details": {"custom_message": {"action": "git-upload-pack"}},
+        "relay_summary": {
+            "count": 2,
+            "first_at": "2026-03-04T05:06:07.089Z",
+            "last_at": "2026-03-04T05:30:00.000Z",
+            "addresses": ["10.0.0.1", "192.0.2.10"],
+            "written_bytes": 12,
+        },
+    }
+
+
+HOURLY = {"type": "stdout", "summarize": {"every": "1h"}}
+GIT = {"match": {"event_type": "repository_*"}}
+
+
+@pytest.mark.parametrize(
+    ("routes", "warns"),
+    [
+        ([{"to": ["siem", "all"]}], False),
+        ([{"to": ["siem"], **GIT}, {"to": ["all"]}], False),
+        ([{"to": ["siem"]}, {"to": ["all"], "unless": GIT["match"]}], True),
+        ([{"to": ["siem"]}, {"to": ["all"], "match": {"relay.severity": "high"}}], True),
+    ],
+)
+def test_check_warns_unless_another_destination_keeps_the_originals(make_relay, routes, warns):
+    relay = make_relay(start=False, destinations={"siem": HOURLY, "all": {"type": "stdout"}}, routes=routes)
+    assert ("no other destination" in run(relay, "check").output) == warns
+
+
+def test_check_warns_of_a_sealed_summary_and_of_misspelt_fields(make_relay, tmp_path):
+    vault = Vault(tmp_path)
+    sealed = {"type": "archive", "path": vault.path, "seal": {"key": vault.key_path}}
+    summarize = {"every": "1h", "by": ["autor_id"], "unless": {"entity_pth": "x"}}
+    relay = make_relay(start=False, destinations={"vault": sealed | {"summarize": summarize}})
+    output = run(relay, "check").output
+    assert all(words in output for words in ("'vault' is sealed", "'author_id'", "'entity_path'"))
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"every": "10ms"}, {"by": ["id"]}, {"by": ["relay.severity"]}, {"match": {"author_id": []}}]
+)
+def test_settings_that_cannot_work_are_refused(make_relay, wrong):
+    relay = make_relay(start=False, destinations={"siem": HOURLY | {"summarize": {"every": "1h"} | wrong}})
+    result = relay.command("check")
+    assert result.returncode
+    assert f"summarize.{next(iter(wrong))}" in result.stderr
