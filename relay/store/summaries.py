@@ -8,7 +8,7 @@
    So a summary that is sent twice has the same id and the same count.
 4. `queue` swaps closed groups for their summaries, in one step.
 
-A group is stored as the id of its summary, then a `Tally` in MessagePack.
+A group is stored as the id of its summary, then a `GroupTotals` in MessagePack.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ _CLOSE = Script(_SHARED + "return close(KEYS, cmsgpack.unpack(ARGV[1]))", "allow
 _COUNT = _SHARED + "count_events(keys, cmsgpack.unpack(blobs[1]), blobs[2], add_receipt)"
 
 
-class Tally(msgspec.Struct, array_like=True, gc=False):
+class GroupTotals(msgspec.Struct, array_like=True, gc=False):
     """The order of the fields is part of the stored format. A float is a whole number that may be large."""
 
     first_id: str
@@ -67,21 +67,21 @@ class Offer(NamedTuple):
     id_json: str
 
 
-class Part(NamedTuple):
+class GroupPart(NamedTuple):
     """What one step adds to a group."""
 
     group: str
     end_ms: int
     new_id: bytes
     """For the summary, if these are the first events that it counts."""
-    tally: Tally
+    totals: GroupTotals
     refs: list[int]
 
 
 class Closed(NamedTuple):
     field: bytes
     id: bytes
-    tally: Tally
+    totals: GroupTotals
     cost: int
 
 
@@ -94,7 +94,7 @@ class Replayed(NamedTuple):
 
 
 _encode = msgspec.msgpack.Encoder().encode
-_decode_tally = msgspec.msgpack.Decoder(Tally).decode
+_decode_totals = msgspec.msgpack.Decoder(GroupTotals).decode
 
 
 def _lanes(name: str) -> list[str]:
@@ -119,7 +119,12 @@ async def claim(
 
 
 def count(
-    move: Transaction, name: str, timing: Timing, pack_ids: Sequence[bytes], parts: Sequence[Part], size: int
+    move: Transaction,
+    name: str,
+    timing: Timing,
+    pack_ids: Sequence[bytes],
+    parts: Sequence[GroupPart],
+    size: int,
 ) -> None:
     """`size` is the bytes of the events. The step's own books have taken them for queued."""
     receipt_keys: dict[str, int] = {}
@@ -127,7 +132,7 @@ def count(
     for part in parts:
         pieces = list(summary_receipts.encode(name, part.refs))
         places = [(receipt_keys.setdefault(key, len(receipt_keys) + 1), len(data)) for key, data in pieces]
-        plain.append((part.group, part.end_ms, part.tally, places))
+        plain.append((part.group, part.end_ms, part.totals, places))
         blobs += [part.new_id, *(data for _, data in pieces)]
     order = _encode((name, timing, [pack.hex() for pack in pack_ids], plain))
     move.attach(_COUNT, [*_lanes(name), *receipt_keys], order, b"".join(blobs))
@@ -142,14 +147,14 @@ async def close(store: Store, shard: int, name: str, *, everything: bool) -> tup
     most_bytes = 0 if everything else int(store.budget.groups * _CLOSE_EARLY)
     more, *found = await _run(store, _CLOSE, shard, name, most_bytes, _AT_ONCE)
     return [
-        Closed(field, data[:ID_BYTES], _decode_tally(data[ID_BYTES:]), len(data) + _GROUP_OVERHEAD_BYTES)
+        Closed(field, data[:ID_BYTES], _decode_totals(data[ID_BYTES:]), len(data) + _GROUP_OVERHEAD_BYTES)
         for field, data in zip(found[::2], found[1::2], strict=True)
     ], bool(more)
 
 
 async def queue(store: Store, shard: int, name: str, closed: Sequence[Closed], made: Sequence[Event]) -> bool:
     """False if another worker has been faster with any of them. Raises FullError."""
-    move, events = store.move(shard), sum(one.tally.count for one in closed)
+    move, events = store.move(shard), sum(one.totals.count for one in closed)
     _add(store, move, name, made, events, 1)
     move.count(Stat.IN_GROUPS.of(name), -events)
     move.count(Stat.GROUP_BYTES.of(name), -sum(one.cost for one in closed))

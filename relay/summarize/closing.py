@@ -18,7 +18,7 @@ async def close_due(store: Store, shard: int, name: str) -> bool:
     with contextlib.suppress(FullError, StoreError):
         while time.monotonic() < deadline:
             closed, more = await summaries.close(store, shard, name, everything=everything)
-            made = [summary(summary_id(one.id), one.tally) for one in closed if one.tally.count]
+            made = [summary(summary_id(one.id), one.totals) for one in closed if one.totals.count]
             if closed and await summaries.queue(store, shard, name, closed, made):
                 metrics.EVENTS_QUEUED.labels(name, "summary").inc(len(made))
             if not more:

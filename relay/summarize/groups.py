@@ -16,7 +16,7 @@ from relay.events.shapes import TEST_FIELD
 from relay.events.times import now_ms, parse_ms, rfc3339
 from relay.routing.fields import BESIDE_THE_LINE, field_reader
 from relay.routing.rules import Clauses
-from relay.store.summaries import Tally
+from relay.store.summaries import GroupTotals
 
 _MESSAGE = "details.custom_message"
 _FLOOD: list[dict[str, Condition]] = [
@@ -41,7 +41,7 @@ _LARGEST_SIZE = 2**40
 _encode = msgspec.json.Encoder().encode
 
 
-class Group(NamedTuple):
+class EventGroup(NamedTuple):
     key: str
     end_ms: int
     values: str
@@ -51,7 +51,7 @@ class Group(NamedTuple):
 class Member(msgspec.Struct, gc=False):
     """An event that may be counted."""
 
-    group: Group
+    group: EventGroup
     event: Event
     id: Json
     created_ms: int
@@ -103,7 +103,7 @@ class Grouping:
             return None
         end_ms = created_ms - created_ms % self._every_ms + self._every_ms
         place = (_is_private(address) or address) if self._by_address else None
-        group = Group(
+        group = EventGroup(
             xxh3_128_hexdigest(values + _encode((self._every_ms, end_ms, place))), end_ms, values.decode()
         )
         return Member(group, event, fields.get("id"), created_ms, address, written, received)
@@ -124,10 +124,10 @@ def _is_private(address: str) -> bool:
     return bool(_IS_PRIVATE.holding("", "", {"ip_address": address}))
 
 
-def tally(members: Sequence[Member]) -> Tally:
+def totals(members: Sequence[Member]) -> GroupTotals:
     """Of events of one group."""
     times = [one.created_ms for one in members]
-    return Tally(
+    return GroupTotals(
         "null",
         members[0].group.values,
         len(members),
@@ -139,7 +139,7 @@ def tally(members: Sequence[Member]) -> Tally:
     )
 
 
-def summary(summary_id: str, counted: Tally) -> Event:
+def summary(summary_id: str, counted: GroupTotals) -> Event:
     """It states only what is true of every event that it stands for."""
     source, event_type, shared = msgspec.json.decode(counted.values)
     fields: JsonObject = {"id": summary_id}

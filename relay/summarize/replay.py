@@ -10,7 +10,7 @@ from relay.events import Event
 from relay.store import Store
 from relay.store.core import packs
 from relay.store.core.summary_receipts import summary_id
-from relay.store.summaries import MOST_ADDRESSES, Replayed, Tally, queue_replayed
+from relay.store.summaries import MOST_ADDRESSES, GroupTotals, Replayed, queue_replayed
 from relay.summarize.groups import Grouping, summary
 
 _MOST_GROUPS = 50_000
@@ -18,7 +18,7 @@ _MOST_HELD = 1_000_000
 
 
 class _Open(msgspec.Struct, gc=False):
-    tally: Tally
+    totals: GroupTotals
     refs: list[int] = []
     size: int = 0
 
@@ -39,9 +39,9 @@ class ReplayGroups:
             if not (member and group):
                 whole.append(event)
                 if member:
-                    self._open[member.group.key] = _Open(Tally(member.id_json, member.group.values))
+                    self._open[member.group.key] = _Open(GroupTotals(member.id_json, member.group.values))
                 continue
-            counted = group.tally
+            counted = group.totals
             counted.first_ms = min(counted.first_ms, member.created_ms) if group.refs else member.created_ms
             counted.last_ms = max(counted.last_ms, member.created_ms)
             counted.count += 1
@@ -74,6 +74,6 @@ class ReplayGroups:
         self._held -= len(group.refs)
         if group.refs:
             self._made += 1
-            own_id = xxh3_64_digest(msgspec.msgpack.encode((self._name, self._made, key, group.tally)))
-            made = summary(summary_id(own_id), group.tally)
+            own_id = xxh3_64_digest(msgspec.msgpack.encode((self._name, self._made, key, group.totals)))
+            made = summary(summary_id(own_id), group.totals)
             self._closed.append(Replayed(own_id, made, group.refs, group.size))

@@ -11,7 +11,7 @@ from relay.store import Store, Transaction, summaries
 from relay.store.core import packs
 from relay.store.core.summary_receipts import ID_BYTES
 from relay.store.queues.steps import Routed
-from relay.summarize.groups import Grouping, Member, tally
+from relay.summarize.groups import Grouping, Member, totals
 
 _LATE_MS = 30_000
 """How long a group waits for more, after its window and after its last event. At most one more window."""
@@ -96,11 +96,11 @@ def _count(
 ) -> None:
     """The events have their refs by now."""
     parts = [
-        summaries.Part(
+        summaries.GroupPart(
             members[0].group.key,
             members[0].group.end_ms,
             random.randbytes(ID_BYTES),
-            tally(members),
+            totals(members),
             [one.event.ref for one in members],
         )
         for members in held

@@ -10,7 +10,7 @@ from relay.events.decode import decode
 from relay.events.times import now_ms
 from relay.operations.send_to import DirectSend
 from relay.search.views import EventState
-from relay.store.core import keys, packs, processes
+from relay.store.core import keys, packs, processes, summary_receipts
 from relay.store.core.packs import DeadLetter
 from relay.store.queues import maintenance, outbox, renames, steps
 from relay.store.queues.caveats import Caveat, describe
@@ -61,6 +61,12 @@ def test_a_trace_a_list_and_a_send_agree(stage, state):
         job = direct_send(store)
         if state == "skipped":  # A send is never skipped: it waits for room.
             await route(store, job.events, skipped=["siem"])
+        elif state == "summarized":  # Nor is it ever summarized. Here a replay has counted a skipped event.
+            await route(store, job.events, skipped=["siem"])
+            move = store.move(0)
+            for key, data in summary_receipts.encode("siem", [job.events[0].ref]):
+                move.add_receipt(key, bytes(summary_receipts.ID_BYTES) + data)
+            await move.commit()
         else:
             await route(store, job.events)
             await job.queue(60)

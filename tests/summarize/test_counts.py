@@ -57,7 +57,7 @@ async def route(store, items):
 
 async def close_all(store):
     closed, _ = await summaries.close(store, 0, "siem", everything=True)
-    made = [summary(one.id.hex(), one.tally) for one in closed]
+    made = [summary(one.id.hex(), one.totals) for one in closed]
     return lambda: summaries.queue(store, 0, "siem", closed, made)
 
 

@@ -47,16 +47,16 @@ local function shut(keys, group, data)
   return 0
 end
 
-local function add(tally, more)
-  tally[COUNT] = tally[COUNT] + more[COUNT]
-  tally[FIRST], tally[LAST] = math.min(tally[FIRST], more[FIRST]), math.max(tally[LAST], more[LAST])
-  tally[WRITTEN], tally[RECEIVED] = tally[WRITTEN] + more[WRITTEN], tally[RECEIVED] + more[RECEIVED]
-  local addresses, known = tally[ADDRESSES], {}
+local function add(totals, more)
+  totals[COUNT] = totals[COUNT] + more[COUNT]
+  totals[FIRST], totals[LAST] = math.min(totals[FIRST], more[FIRST]), math.max(totals[LAST], more[LAST])
+  totals[WRITTEN], totals[RECEIVED] = totals[WRITTEN] + more[WRITTEN], totals[RECEIVED] + more[RECEIVED]
+  local addresses, known = totals[ADDRESSES], {}
   for _, address in ipairs(addresses) do known[address] = true end
   for _, address in ipairs(more[ADDRESSES]) do
     if not known[address] then addresses[#addresses + 1] = address end
   end
-  return tally
+  return totals
 end
 
 -- cmsgpack cannot read bytes, so `blob` has each part's new id and the pieces of its receipts.
@@ -65,16 +65,16 @@ local function count_events(keys, order, blob, add_receipt)
   local name, timing, packs, parts = unpack(order)
   local receipts, at, events, grown = {}, 1, 0, 0
   for _, part in ipairs(parts) do
-    local group, end_ms, tally, pieces = unpack(part)
+    local group, end_ms, totals, pieces = unpack(part)
     local id, old = string.sub(blob, at, at + ID - 1), call('HGET', groups, group)
-    at, events = at + ID, events + tally[COUNT]
+    at, events = at + ID, events + totals[COUNT]
     if old then  -- Or else it has been closed since the claim.
       local before = cmsgpack.unpack(string.sub(old, ID + 1))
-      tally[FIRST_ID] = before[FIRST_ID]
-      if before[COUNT] then id, tally = string.sub(old, 1, ID), add(before, tally) end
+      totals[FIRST_ID] = before[FIRST_ID]
+      if before[COUNT] then id, totals = string.sub(old, 1, ID), add(before, totals) end
     end
-    local data = id .. cmsgpack.pack(tally)
-    if #tally[ADDRESSES] < MOST_ADDRESSES then
+    local data = id .. cmsgpack.pack(totals)
+    if #totals[ADDRESSES] < MOST_ADDRESSES then
       call('HSET', groups, group, data)
       call('ZADD', due, due_at(end_ms, timing), group)
     else
