@@ -31,6 +31,7 @@ COMMANDS = {
     "gitlab": "gitlab",
     "keygen": "archive.keygen",
     "verify": "archive.verify",
+    "export": "archive.export",
     "pause": "pause",
     "resume": "pause",
     "drain": "drain",

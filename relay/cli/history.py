@@ -8,21 +8,20 @@ from typing import Any
 
 import click
 
-from relay.cli.context import BadConfiguration, Failure, config_option, say
-from relay.cli.options.filters import filter_options, json_option, limit_option, match_options, options
+from relay.cli.context import Failure, config_option, say
+from relay.cli.options.archives import archive_options
+from relay.cli.options.filters import filter_options, json_option, limit_option, match_options
+from relay.cli.options.words import WORDS_HELP, filter_of, words_options
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
 from relay.cli.run_operation import operate, warn
 from relay.config import ConfigError
 from relay.config.load import Needs
 from relay.config.schema import Config, Enrich
-from relay.errors import BadRequestError
 from relay.events import Event, as_streamed
 from relay.logs import inert
 from relay.process.load_config import load_config
-from relay.search import query
 from relay.search import trace as tracing
-from relay.search.filters import Filter
 from relay.search.history import Search, Tail
 from relay.search.views import Preview
 from relay.secrets import scrub
@@ -36,24 +35,23 @@ _COLUMNS = (
     Column("ENTITY", 24, lambda _, fields: as_streamed(fields).get("entity_path"), expendable=3),
     Column("TO", 20, lambda view, _: ",".join(view.to), expendable=4),
 )
-_COLORS = {"delivered": "green", "waiting": "yellow"}
-_WORDS_HELP = """Each of the WORDS must occur in the event, in any letter case. Quotes make a phrase.
-FIELD=VALUE and FIELD!=VALUE among them are conditions, as in the console."""
-
-_words_options = options(
-    click.argument("words", nargs=-1),
-    click.option("--text", metavar="TEXT", help="Text to look for as it is, even if it holds =."),
+_ARCHIVE_COLUMNS = (
+    table.time_column("CREATED", "received_at"),
+    Column("ID", 12, lambda view, _: view.id, expendable=4),
+    *_COLUMNS[2:5],
+    Column("SOURCE", 10, lambda view, _: view.source, expendable=5),
 )
+_COLORS = {"delivered": "green", "waiting": "yellow"}
 
 
-@click.command(epilog=_WORDS_HELP)
+@click.command(epilog=WORDS_HELP)
 @config_option
-@_words_options
+@words_options
 @match_options
 @json_option
 def tail(path: Path, as_json: bool, **given: Any) -> None:
     """Show events as they are routed; with WORDS, only those that match."""
-    wanted, table = _filter_of(**given), Rows(_COLUMNS, as_json=as_json)
+    wanted, table = filter_of(**given), Rows(_COLUMNS, as_json=as_json)
 
     async def follow(store: Store) -> None:
         live = Tail(store, wanted)
@@ -66,15 +64,35 @@ def tail(path: Path, as_json: bool, **given: Any) -> None:
         operate(path, follow)
 
 
-@click.command(epilog=_WORDS_HELP)
+@click.command(epilog=WORDS_HELP)
 @config_option
-@_words_options
+@words_options
 @filter_options
+@archive_options
 @limit_option
 @json_option
-def search(path: Path, limit: int | None, as_json: bool, **given: Any) -> None:
-    """Find events in the history; with WORDS, only those that match."""
-    wanted, table = _filter_of(**given), Rows(_COLUMNS, as_json=as_json)
+def search(
+    path: Path,
+    limit: int | None,
+    as_json: bool,
+    origin: str | None = None,
+    source: str | None = None,
+    key_paths: Sequence[Path] = (),
+    **given: Any,
+) -> None:
+    """Find events in the history, or in an archive; with WORDS, only those that match.
+
+    Times are those of receipt; in an archive, of `created_at`.
+    """
+    if origin is not None:
+        from relay.cli.archive.search import search_archive
+
+        rows = Rows(_ARCHIVE_COLUMNS, as_json=as_json)
+        search_archive(path, origin, filter_of(**given), source, key_paths, rows, limit)
+        return
+    if source or key_paths:
+        raise click.UsageError("--source and --key are for --from; in the history, search for source=NAME")
+    wanted, table = filter_of(**given), Rows(_COLUMNS, as_json=as_json)
 
     async def find(store: Store) -> None:
         finder = Search(store, wanted)
@@ -84,17 +102,6 @@ def search(path: Path, limit: int | None, as_json: bool, **given: Any) -> None:
             say("No event matches.", err=True)
 
     operate(path, find)
-
-
-def _filter_of(words: Sequence[str], **given: Any) -> Filter:
-    if given["text"] and not all(term.path for term in query.parse(words)):
-        raise BadConfiguration("give the text either as words or with --text, not both")
-    try:
-        wanted = query.typed_filter(words, **given)
-    except BadRequestError as error:
-        raise BadConfiguration(str(error)) from None
-    warn(wanted.notes)
-    return wanted
 
 
 @click.command()

@@ -1,8 +1,6 @@
 """`relay replay`."""
 
-import contextlib
-import os
-from collections.abc import AsyncIterator
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,13 +8,11 @@ from typing import Any
 import click
 
 from relay.cli.context import config_option, say
+from relay.cli.options.archives import key_option
 from relay.cli.options.filters import NoRepeatedOptions, filter_options
-from relay.cli.options.sources import choose_source
 from relay.cli.run_operation import make_filter, operate, operator, with_progress
-from relay.config import Config
-from relay.logs import inert
 from relay.operations.replay import Replay
-from relay.operations.replay_files import Archive, BucketArchive, Files
+from relay.operations.resume import Resume
 from relay.operations.throttle import Progress
 from relay.status.wording import count, size
 from relay.store import Store
@@ -33,7 +29,9 @@ from relay.store import Store
     help="In place of the history: a file or folder of events, s3://BUCKET/PREFIX, or the name of an archive "
     "or s3 destination. Files may also be audit_json.log, or REST API pages.",
 )
-@click.option("--source", metavar="NAME", help="With --from: whose events they are. [default: the first]")
+@click.option("--source", metavar="NAME", help="With --from: the source of files that record none.")
+@key_option
+@click.option("--restart", is_flag=True, help="With --from: do not resume an interrupted replay.")
 @click.option("--ignore-routes", is_flag=True, help="Also send events that no route leads there.")
 @click.option("--only-skipped", is_flag=True, help="Only what it skipped while it was full.")
 @click.option("--only-missed", is_flag=True, help="Only what was not routed to it at the time.")
@@ -51,6 +49,8 @@ def replay(
     only_missed: bool = False,
     renamed: str | None = None,
     no_summarize: bool = False,
+    key_paths: Sequence[Path] = (),
+    restart: bool = False,
     **given: Any,
 ) -> None:
     """Send stored events to a destination again, by today's routes.
@@ -63,7 +63,10 @@ def replay(
         raise click.UsageError("--source is for files, and --only-skipped for the history")
     if origin and (only_missed or renamed):
         raise click.UsageError("--only-missed and --renamed are for the history")
+    if origin is None and (key_paths or restart):
+        raise click.UsageError("--key and --restart are for files")
     wanted, progress = make_filter(**given), Progress()
+    command = repr((to, origin, ignore_routes, no_summarize, sorted(given.items())))
     given |= {"from": origin, "source": source, "ignore_routes": ignore_routes, "dry_run": dry_run}
     given |= {"only_skipped": only_skipped, "only_missed": only_missed, "renamed": renamed}
     given |= {"no_summarize": no_summarize}
@@ -86,8 +89,19 @@ def replay(
             )
             await with_progress(verb, progress, record(work))
             return job, False
-        async with _open(origin, path, store.config, choose_source(store.config, source)) as files:
-            await with_progress(verb, progress, record(partial(job.from_archive, files), files.faults))
+        from relay.cli.options.replay_origin import open_files
+
+        resume = Resume(store, command)
+        async with open_files(origin, path, store, source, key_paths) as files:
+            if not dry_run:
+                await (resume.forget() if restart else resume.load())
+            work = partial(job.from_archive, files, resume)
+            await with_progress(verb, progress, record(work, files.faults))
+        if resume.passed_over:
+            say(f"Resumed after {count(resume.passed_over)} that were queued before. --restart sends all.")
+        if job.left_out and not progress.events and files.sources != set(store.config.sources):
+            taken = ", ".join(sorted(files.sources))
+            say(f"note: the events count as those of {taken}. --source names another for them", err=True)
         return job, bool(files.faults)
 
     job, faulty = operate(path, run)
@@ -100,29 +114,3 @@ def replay(
         say(f"Left out {count(job.left_out)} that no route leads there. --ignore-routes sends those too.")
     if faulty:
         raise SystemExit(1)
-
-
-@contextlib.asynccontextmanager
-async def _open(origin: str, path: Path, config: Config, source: str) -> AsyncIterator[Files]:
-    """A file or folder of that name comes before a destination."""
-    if os.path.exists(origin):
-        if origin in config.destinations:
-            kind, place = "folder" if os.path.isdir(origin) else "file", os.path.abspath(origin)
-            say(f"note: reading the {kind} {place}, not the destination {origin}", err=True)
-        yield Archive(Path(origin), source)
-        return
-    from relay.cli.options import storages
-
-    settings: storages.Archived
-    if origin.startswith(storages.BUCKET_SCHEME):
-        settings = storages.settings_at(path, config, origin)
-    elif origin in storages.archives_in(config):
-        settings = storages.settings_named(path, origin)
-    else:
-        cause = f"Path '{inert(origin)}' does not exist, and is no destination of the type archive or s3."
-        raise click.BadParameter(cause, param_hint="'--from'")
-    async with storages.open_storage(settings) as storage:
-        if settings.type == "s3":
-            yield BucketArchive(storage, source)
-        else:
-            yield Archive(Path(storage.location), source)

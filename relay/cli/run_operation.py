@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 
 @contextlib.contextmanager
-def _refusals() -> Iterator[None]:
+def refusals() -> Iterator[None]:
     try:
         yield
     except BadRequestError as error:
@@ -43,8 +43,10 @@ def _refusals() -> Iterator[None]:
 
 
 def make_filter(**given: Any) -> Filter:
-    with _refusals():
-        return Filter(**given)
+    with refusals():
+        wanted = Filter(**given)
+    warn(wanted.notes)
+    return wanted
 
 
 def why_unreachable(store: Store, path: Path, error: StoreError) -> str:
@@ -86,7 +88,7 @@ def operate_knowing(path: Path, operation: Callable[[Store, str | None], Awaitab
             await _say_if_refused(store, refusal)
             return await operation(store, refusal)
 
-    with _refusals():
+    with refusals():
         return asyncio.run(run())
 
 

@@ -39,17 +39,17 @@ class Object(NamedTuple):
 
 
 def objects_of(records: Sequence[Record], *, sealed: bool, enriched_for: str = "") -> list[Object]:
-    """One object for each day. It depends on the records alone, so a retry writes the same again.
+    """One for each day and source. It depends on the records alone, so a retry writes the same again.
 
     Look-ups can change the text between tries. So with `enrich`, the destination's name stands in for it.
     """
-    days: dict[int, list[Record]] = {}
+    days: dict[tuple[int, str], list[Record]] = {}
     for record in records:
-        days.setdefault(record.event.created_ms() // DAY_MS, []).append(record)
+        days.setdefault((record.event.created_ms() // DAY_MS, record.event.source), []).append(record)
     objects = []
-    for same_day in days.values():
+    for (_, source), same_day in days.items():
         text = ndjson(same_day)
-        body = gzip.compress(text, 6, mtime=0)
+        body = layout.with_source(gzip.compress(text, 6, mtime=0), source)
         sha256 = hashlib.sha256(body).hexdigest() if sealed else ""
         # With the refs, events that are equal byte for byte do not overwrite each other.
         fingerprint = hashlib.sha256(b"".join([record.event.ref.to_bytes(8) for record in same_day]))

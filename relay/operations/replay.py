@@ -1,9 +1,9 @@
 """Sends stored events to a destination again. They go straight to its outbox, past the check for repeats."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import msgspec
 
@@ -13,6 +13,7 @@ from relay.events import Event
 from relay.events.relay_fields import is_own
 from relay.operations.destinations import require_known
 from relay.operations.replay_files import Files
+from relay.operations.resume import OtherEventsError, Resume
 from relay.operations.safeguards import refuse_slips
 from relay.operations.throttle import SHARE, Progress, ReplayThrottle
 from relay.routing.rules import Rules
@@ -31,10 +32,8 @@ if TYPE_CHECKING:
 
 _ARCHIVE_SHARD = 0
 """The one shard that every worker knows of."""
-_UNCHECKED = (
-    "a replay does not check the seal, so it also sends unsealed, changed or planted objects; "
-    "`relay verify` shows them"
-)
+
+T = TypeVar("T")
 
 
 class Saving(msgspec.Struct):
@@ -73,17 +72,22 @@ class Replay:
         self._rules = None if takes_all else Rules(routes)
         self._fields = field_reader(path for route in routes for path in (*route.match, *route.unless))
         self._throttle = None if dry_run else ReplayThrottle(store, to, progress)
+        self._renamed: dict[str, str] = {}
+        self._resume: Resume | None = None
+        self._summarize = store.config.destinations[to].summarize if summarize else None
+        self._begin()
+
+    def _begin(self) -> None:
         self._gathered: list[Event] = []
         self._shard = self._size = 0
-        self._renamed: dict[str, str] = {}
         self.left_out = 0
         """Events that the filter takes, but that no route leads to the destination."""
         self.saving = Saving()
         self._groups: ReplayGroups | None = None
-        if summarize and (settings := store.config.destinations[to].summarize):
+        if self._summarize:
             from relay.summarize import replay
 
-            self._groups = replay.ReplayGroups(store, to, settings)
+            self._groups = replay.ReplayGroups(self._store, self._to, self._summarize)
 
     async def from_history(
         self, *, only_skipped: bool = False, only_missed: bool = False, renamed: str | None = None
@@ -139,7 +143,7 @@ class Replay:
             if miss.destination == self._to and covered and reached:
                 await missed_periods.forget(self._store, miss)
 
-    async def from_archive(self, archive: Files) -> None:
+    async def from_archive(self, archive: Files, resume: Resume | None = None) -> None:
         """Reading blocks, so this is for a process of its own. A dry run needs no Redis."""
 
         async def finds(probe: Filter) -> bool:
@@ -150,17 +154,30 @@ class Replay:
             return False
 
         await refuse_slips(self._wanted, self._store.config.sources, finds)
-        archive.rewind()
         if self._throttle:
             await maintenance.refresh_budget(self._store)
+            self._resume = resume
+        try:
+            await self._read(archive)
+        except OtherEventsError:
+            assert resume is not None
+            self._progress.warnings.append(
+                "the events are not those of the interrupted replay, so it begins anew"
+            )
+            self._begin()
+            await resume.forget()
+            await self._read(archive)
+        self._progress.warnings += [*archive.notes, *archive.faults]
+
+    async def _read(self, archive: Files) -> None:
+        archive.rewind()
         async for events in archive.read(self._wanted.since_ms, self._wanted.until_ms):
-            if archive.sealed and _UNCHECKED not in self._progress.warnings:
-                self._progress.warnings.append(_UNCHECKED)
             await self._offer(_ARCHIVE_SHARD, [events[n] for n in self._wanted.select(events)])
             self._progress.fraction = archive.fraction
             await asyncio.sleep(0)
         await self._finish()
-        self._progress.warnings += archive.faults
+        if self._resume:
+            await self._resume.finish()
 
     async def _offer(self, shard: int, events: list[Event]) -> None:
         offered = len(events)
@@ -194,7 +211,8 @@ class Replay:
         for made in groups.summaries(of_all=of_all):
             await self._flush()  # The events that go first.
             if self._throttle:
-                await self._throttle.feed(self._shard, made, partial(groups.queue, self._shard, SHARE))
+                queue = partial(groups.queue, self._shard, SHARE)
+                await self._feed(self._throttle, made, lambda one: one.summary, queue)
             else:
                 self._progress.events += len(made)
             self.saving.summaries += len(made)
@@ -206,9 +224,25 @@ class Replay:
     async def _flush(self) -> None:
         events, self._gathered, self._size = self._gathered, [], 0
         if self._throttle:
-            await self._throttle.feed(self._shard, events, partial(self._queue, self._shard))
+            await self._feed(self._throttle, events, lambda event: event, partial(self._queue, self._shard))
         else:
             self._progress.events += len(events)
+
+    async def _feed(
+        self,
+        throttle: ReplayThrottle,
+        items: Sequence[T],
+        event_of: Callable[[T], Event],
+        queue: Callable[[Sequence[T]], Awaitable[int]],
+    ) -> None:
+        async def queue_and_note(some: Sequence[T]) -> int:
+            queued = await queue(some)
+            if self._resume:
+                await self._resume.note_queued(list(map(event_of, some)))
+            return queued
+
+        known = self._resume.already_queued(list(map(event_of, items))) if self._resume else 0
+        await throttle.feed(self._shard, items[known:], queue_and_note)
 
     async def _queue(self, shard: int, events: Sequence[Event]) -> int:
         await outbox.add_replayed(self._store, shard, self._to, events, SHARE)

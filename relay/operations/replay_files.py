@@ -5,17 +5,18 @@ They come from the `file`, `archive` and `s3` destinations, from `relay dead exp
 """
 
 import gzip
+import hashlib
 import io
 import json
+import os
 import re
-import tempfile
 import zlib
 from abc import ABC, abstractmethod
 from codecs import BOM_UTF8
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import msgspec
 
@@ -26,17 +27,21 @@ from relay.events.jsontext import one_line, parse
 from relay.events.shapes import is_audit_event, named_type
 from relay.events.split import check_limits
 from relay.events.times import now_ms, parse_ms
-from relay.files import write_all
 from relay.seal import layout
-from relay.seal.storage import Storage, StorageError, UnreadableError
+from relay.seal.folder import Folder
+from relay.seal.storage import Below, Storage, StorageError
 from relay.status import wording
 from relay.store.core.packs import PACK_BYTES, PACK_EVENTS
-from relay.store.core.receipts import Refs
+from relay.store.core.receipts import ref_in_file
 
-_LONGEST_LINE = 160 * 1024 * 1024
-"""The largest body, if wrapping it had to escape every byte."""
+if TYPE_CHECKING:
+    from relay.seal.keys import PublicKey
+    from relay.seal.reader import Announced
+
+_LONGEST_LINE = layout.LONGEST_LINE
 _GZIP = b"\x1f\x8b"
 _MOST_WARNINGS = 20
+_NO_KEY = "without --key, the objects are checked against digests that anyone could have written"
 _GOES_ON = re.compile(rb"\{|\[|\[\s*\{.*(?<!\])")
 """A first line that only begins a document."""
 
@@ -51,20 +56,36 @@ class _Exported(msgspec.Struct):
     event: msgspec.Raw
 
 
+class Options(NamedTuple):
+    keys: "Sequence[PublicKey]" = ()
+    announced: "Announced | None" = None
+    sources: Collection[str] = ()
+    """The configured ones."""
+    source_was_given: bool = False
+
+
+_NO_OPTIONS = Options()
+
+
 class Files(ABC):
     """NDJSON or JSON arrays in any of GitLab's shapes, plain or gzip.
 
     A file does not say when an event was received, so its own time stands in for that.
+    `source` is for the files that name none.
     """
 
-    def __init__(self, source: str) -> None:
-        self._source, self._refs = source, Refs()
-        self._total, self._done = 1, 0
+    def __init__(self, source: str, options: Options = _NO_OPTIONS) -> None:
+        self._source, self._options = source, options
+        self._total, self._done = 0, 0
         self.fraction = 0.0
         self.faults: list[str] = []
-        """What could not be read."""
+        """What could not be read, or is not as it was sealed."""
+        self.notes: list[str] = []
+        """What was read without proof."""
         self.sealed = False
-        """Whether there are digests among the files. Known once `read` has begun."""
+        """Whether there are digests among the files. Known once `read` has ended."""
+        self.sources: set[str] = set()
+        """Those that the files were taken to be of."""
 
     @abstractmethod
     def read(self, since_ms: int, until_ms: int) -> AsyncIterator[list[Event]]:
@@ -74,13 +95,51 @@ class Files(ABC):
         """Forget what an earlier `read` has counted and found."""
         self._done, self.fraction = 0, 0.0
         self.faults.clear()
+        self.notes.clear()
 
-    def _events_of(self, name: object, opened: Callable[[], _Reader], size: int) -> Iterator[Event]:
+    async def _checked(
+        self, storage: Storage, only: str, since_ms: int, until_ms: int
+    ) -> AsyncIterator[list[Event]]:
+        """The list of objects is fixed at the start, since the replay may be writing to this very archive."""
+        from relay.seal.reader import Reader
+
+        keys, announced = self._options.keys, self._options.announced
+        reader = Reader(storage, since_ms, until_ms, keys, only=only, announced=announced)
+        try:
+            async for one, _, content in reader.objects():
+                opened = partial(io.BufferedReader, cast("io.RawIOBase", content))
+                for group in _grouped(self._events_of(one.name, opened, one.size)):
+                    self.fraction = reader.fraction
+                    yield group
+        except StorageError as error:
+            raise ConflictError(str(error)) from None
+        if not (reader.found_any or reader.nested):
+            raise BadRequestError(f"{storage.location} holds no *{layout.SUFFIX}")
+        for fault in reader.faults:
+            self._complain(fault)
+        if reader.sealed:
+            self.sealed = True
+            if reader.unsealed:
+                self.notes.append(f"no digest seals {wording.count(reader.unsealed, 'object')} yet")
+            if not keys:
+                self.notes.append(_NO_KEY)
+        for folder in sorted(reader.nested):
+            async for group in self._checked(Below(storage, folder), "", since_ms, until_ms):
+                yield group
+
+    def _events_of(self, name: str, opened: Callable[[], _Reader], size: int) -> Iterator[Event]:
         bad, first_bad, cause = 0, 0, ""
+        in_archive = "/".join(os.path.abspath(name).split("/")[-4:])
+        first_ms = layout.first_event_ms(in_archive)
+        # An object's name is a hash, and holds in any copy. Another file may be written anew under its name.
+        identity = os.fsencode(os.path.abspath(name) if first_ms is None else in_archive)
         try:
             with opened() as raw:
-                for number, item in _items(self._lines(raw, size)):
-                    if event := self._event(item):
+                source = self._source_of(name, raw.peek(layout.HEADER_BYTES), is_object=first_ms is not None)
+                for position, (number, item) in enumerate(_items(self._lines(raw, size))):
+                    if position == 0:
+                        identity += hashlib.sha256(item).digest()
+                    if event := _event(item, ref_in_file(identity, position), source, first_ms):
                         yield event
                     else:
                         bad, first_bad, cause = bad + 1, first_bad or number, cause or _cause(item)
@@ -90,6 +149,18 @@ class Files(ABC):
             lines = wording.count(bad, "line")
             self._complain(f"{name}:{first_bad}: left out {lines} with no event; the first is {cause}")
         self._done += size
+
+    def _source_of(self, name: str, header: bytes, *, is_object: bool) -> str:
+        """A given source also stands in for a recorded one that has since been renamed."""
+        known, was_given = self._options.sources, self._options.source_was_given
+        source = layout.source_of(header)
+        if source is None and is_object and len(known) > 1 and not was_given:
+            cause = f"{name} does not record whose events it holds, and there are several sources"
+            raise BadRequestError(f"{cause}: give --source with one of {', '.join(known)}")
+        if source is None or (was_given and source not in known):
+            source = self._source
+        self.sources.add(source)
+        return source
 
     def _complain(self, fault: str) -> None:
         if len(self.faults) <= _MOST_WARNINGS:
@@ -109,94 +180,55 @@ class Files(ABC):
         for line in lines:
             if packed and len(line) >= _LONGEST_LINE:  # A few kilobytes of gzip can hold any number of them.
                 raise OSError("it unpacks to a line that is longer than any event")
-            self.fraction = (self._done + raw.tell()) / self._total
+            if self._total:
+                self.fraction = (self._done + raw.tell()) / self._total
             yield line.removeprefix(BOM_UTF8).strip()
-
-    def _event(self, line: bytes) -> Event | None:
-        fields = _object(line)
-        if fields is None:
-            return None
-        if b"\n" in line or b"\r" in line:
-            line = one_line(line)
-        if "event_type" not in fields:
-            if not is_audit_event(fields) and not ("author_id" in fields and named_type(fields)):
-                return None
-            [(_, line, fields, _)] = decode(line)
-        source, event_type, time = self._source, fields["event_type"], as_streamed(fields).get("created_at")
-        if "dead_at" in fields and type(fields.get("event")) is dict:
-            try:
-                letter = msgspec.json.decode(line, type=_Exported)
-            except ValueError:
-                return None
-            source, time = letter.source, letter.received_at
-            line, fields = bytes(letter.event), fields["event"]
-        besides_its_text = fields.keys() - {"unparsed", "unparsed_base64"}
-        wrapped = besides_its_text == {"event_type", "error"} and len(fields) > 2
-        if type(event_type) is not str or event_type in ("", UNKNOWN_TYPE):
-            event_type = named_type(fields) or UNKNOWN_TYPE
-        return Event(self._refs.take(1)[0], source, event_type, parse_ms(time) or now_ms(), line, wrapped)
 
 
 class Archive(Files):
     """A file, or all files below a folder. Of a sealed archive, only the objects."""
 
-    def __init__(self, path: Path, source: str) -> None:
-        super().__init__(source)
+    def __init__(self, path: Path, source: str, options: Options = _NO_OPTIONS) -> None:
+        super().__init__(source, options)
+        root, only = layout.split_off_days(os.path.abspath(path))
+        is_a_part = bool(only) and os.path.isdir(root + layout.DIGESTS)
+        self._root, self._only = (Path(root), only) if is_a_part else (path, "")
         files, self.sealed = _files_below(path) if path.is_dir() else ([path], False)
+        self.sealed = self.sealed or is_a_part or bool(options.keys)
         # The sizes are fixed now, since the replay may be appending to one of these very files.
         self._sizes = {file: file.stat().st_size for file in files if file.is_file()}
-        if not self._sizes:
+        if not (self._sizes or self.sealed):
             raise BadRequestError(f"{path} is neither a file nor a folder with files")
         self._total = sum(self._sizes.values()) or 1
 
     def groups(self) -> Iterator[list[Event]]:
-        """The events, about a pack's worth at a time."""
-        files = self._sizes.items()
-        return _grouped(e for path, size in files for e in self._events_of(path, partial(_open, path), size))
+        """The events, about a pack's worth at a time. Only `read` checks a seal."""
+        return self._groups(self._sizes)
 
     async def read(self, since_ms: int, until_ms: int) -> AsyncIterator[list[Event]]:
-        for group in self.groups():
+        plain = list(self._sizes)
+        if self.sealed:
+            async for group in self._checked(Folder(self._root), self._only, since_ms, until_ms):
+                yield group
+            beside_a_seal = not (self._only or self._options.keys)
+            plain = [file for file in plain if beside_a_seal and not file.name.endswith(layout.SUFFIX)]
+        for group in self._groups(plain):
             yield group
+
+    def _groups(self, paths: Iterable[Path]) -> Iterator[list[Event]]:
+        files = ((str(path), partial(_open, path), self._sizes[path]) for path in paths)
+        return _grouped(event for file in files for event in self._events_of(*file))
 
 
 class BucketArchive(Files):
-    """The objects below a prefix. Each passes through a temporary file, so that none has to fit in memory."""
+    """The objects below a prefix whose names begin with `only`."""
 
-    def __init__(self, storage: Storage, source: str) -> None:
-        super().__init__(source)
-        self._storage = storage
+    def __init__(self, storage: Storage, source: str, options: Options = _NO_OPTIONS, only: str = "") -> None:
+        super().__init__(source, options)
+        self._storage, self._only = storage, only
 
-    async def read(self, since_ms: int, until_ms: int) -> AsyncIterator[list[Event]]:
-        try:
-            # The list is fixed now, since the replay may be writing to this very bucket.
-            objects = []
-            async for item in self._storage.items():
-                self.sealed = self.sealed or _is_a_digest(item.name)
-                if item.name.endswith(layout.SUFFIX):
-                    objects.append(item)
-            if not objects:
-                raise BadRequestError(f"{self._storage.location} holds no *{layout.SUFFIX}")
-            objects = sorted(item for item in objects if _may_overlap(item.name, since_ms, until_ms))
-            self._total = sum(item.size for item in objects) or 1
-            for name, size, _ in objects:
-                with tempfile.TemporaryFile(buffering=0) as file:
-                    if await self._fetch(name, size, file):
-                        for group in _grouped(self._events_of(name, partial(io.BufferedReader, file), size)):
-                            yield group
-        except StorageError as error:
-            raise ConflictError(str(error)) from None
-        except OSError as error:
-            raise ConflictError(f"cannot write a temporary file: {error.strerror}; set TMPDIR") from None
-
-    async def _fetch(self, name: str, size: int, file: io.FileIO) -> bool:
-        try:
-            if await self._storage.copy(name, size, partial(write_all, file.fileno())) is None:
-                raise UnreadableError(f"{name} was deleted while the replay ran")
-        except UnreadableError as error:
-            self._complain(str(error))
-            return False
-        file.seek(0)
-        return True
+    def read(self, since_ms: int, until_ms: int) -> AsyncIterator[list[Event]]:
+        return self._checked(self._storage, self._only, since_ms, until_ms)
 
 
 def _open(path: Path) -> _Reader:
@@ -206,18 +238,34 @@ def _open(path: Path) -> _Reader:
 def _files_below(folder: Path) -> tuple[list[Path], bool]:
     """Also whether any are sealed. Digests and drafts are left out. Under a seal, so are links."""
     files = [file for file in sorted(folder.rglob("*")) if f"{file.parent.name}/" != layout.UNFINISHED]
-    sealed = {file.parent.parent for file in files if _is_a_digest(file.as_posix())}
+    sealed = {file.parent.parent for file in files if layout.is_a_digest(file.as_posix())}
     objects = {file for file in files if file.name.endswith(layout.SUFFIX) and not file.is_symlink()}
     return [file for file in files if file in objects or sealed.isdisjoint(file.parents)], bool(sealed)
 
 
-def _is_a_digest(name: str) -> bool:
-    return layout.digest_number("/".join(name.split("/")[-2:])) is not None
-
-
-def _may_overlap(name: str, since_ms: int, until_ms: int) -> bool:
-    day = layout.day_of("/".join(name.split("/")[-4:]))
-    return day is None or (day.start <= until_ms and day.stop > since_ms)
+def _event(line: bytes, ref: int, source: str, first_ms: int | None) -> Event | None:
+    fields = _object(line)
+    if fields is None:
+        return None
+    if b"\n" in line or b"\r" in line:
+        line = one_line(line)
+    if "event_type" not in fields:
+        if not is_audit_event(fields) and not ("author_id" in fields and named_type(fields)):
+            return None
+        [(_, line, fields, _)] = decode(line)
+    event_type, time = fields["event_type"], as_streamed(fields).get("created_at")
+    if "dead_at" in fields and type(fields.get("event")) is dict:
+        try:
+            letter = msgspec.json.decode(line, type=_Exported)
+        except ValueError:
+            return None
+        source, time = letter.source, letter.received_at
+        line, fields = bytes(letter.event), fields["event"]
+    besides_its_text = fields.keys() - {"unparsed", "unparsed_base64"}
+    wrapped = besides_its_text == {"event_type", "error"} and len(fields) > 2
+    if type(event_type) is not str or event_type in ("", UNKNOWN_TYPE):
+        event_type = named_type(fields) or UNKNOWN_TYPE
+    return Event(ref, source, event_type, parse_ms(time) or first_ms or now_ms(), line, wrapped)
 
 
 def _grouped(events: Iterable[Event]) -> Iterator[list[Event]]:

@@ -59,3 +59,21 @@ class Storage(ABC):
         """A file that is longer than `most` comes back cut, at one byte more."""
         pieces: list[bytes] = []
         return None if await self.copy(name, most + 1, pieces.append) is None else b"".join(pieces)
+
+
+class Below(Storage):
+    """One folder of another storage."""
+
+    def __init__(self, outer: Storage, folder: str) -> None:
+        self._outer, self._folder = outer, folder
+        self.location = f"{outer.location.rstrip('/')}/{folder.rstrip('/')}"
+
+    async def items(self, folder: str = "") -> AsyncIterator[Item]:
+        async for item in self._outer.items(self._folder + folder):
+            yield item._replace(name=item.name.removeprefix(self._folder))
+
+    async def copy(self, name: str, most: int, take: Callable[[bytes], object]) -> int | None:
+        return await self._outer.copy(self._folder + name, most, take)
+
+    async def create(self, name: str, data: bytes) -> bool:
+        return await self._outer.create(self._folder + name, data)

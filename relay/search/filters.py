@@ -50,6 +50,12 @@ def parse_time(text: str) -> int:
         return milliseconds
 
 
+def notes_on_until(until: str | None) -> list[str]:
+    if until is None or not re.fullmatch(r"\d{4}-\d\d-\d\d", day := until.strip()):
+        return []
+    return [f"until {day} means the start of that day, in UTC. To include the day, give {day}T23:59:59.999Z"]
+
+
 def parse_conditions(texts: Iterable[str]) -> dict[str, Condition]:
     """Read `FIELD=VALUE` pairs. A field that is named twice may have either value."""
     conditions: dict[str, Condition] = {}
@@ -199,7 +205,7 @@ class Filter:
         self._id = None if event_id is None else well_formed(event_id)
         self._ref = None if ref is None else _parse_ref(ref)
         self.paths = {path for clause in (wanted, *unwanted) for path in clause}
-        self.notes: list[str] = []
+        self.notes = notes_on_until(until)
         """Doubts about what was asked, for the person who asked."""
         folded = {path: _folded(wanted.pop(path)) for path in wanted.keys() - exact}
         self._matchers = [_Matcher([wanted, *unwanted])] if wanted or unwanted else []

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.admin.conftest import make_stage  # noqa: F401
 from tests.destinations.conftest import build, no_ambient_settings  # noqa: F401
 from tests.faults.conftest import make_sender  # noqa: F401
 from tests.harness.tools import require

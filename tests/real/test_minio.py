@@ -20,6 +20,7 @@ from tests.harness.events import event, events, ids, read_ndjson
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
 from tests.real.servers import Minio
+from tests.seal.test_questions import TestAnyStorage, spring  # noqa: F401
 from tests.seal.vaults import Vault, cli, findings, verified
 
 pytestmark = pytest.mark.real
@@ -54,6 +55,29 @@ def locked(minio, client):
     client.put_object_lock_configuration(Bucket=name, ObjectLockConfiguration=lock)
     login = {"access_key_id": minio.USER, "secret_access_key": minio.PASSWORD}
     return {"type": "s3", "endpoint": minio.url, "bucket": name, "prefix": PREFIX, **login, **FAST}
+
+
+@pytest.fixture
+def vault(tmp_path):
+    return Vault(tmp_path)
+
+
+@pytest.fixture
+def publish(minio, client, monkeypatch):
+    """For `TestAnyStorage`: uploads a vault's present files, and gives their address."""
+    client.create_bucket(Bucket=(name := uuid.uuid4().hex))
+    login = {"ACCESS_KEY_ID": minio.USER, "SECRET_ACCESS_KEY": minio.PASSWORD, "ENDPOINT_URL": minio.url}
+    for variable, value in login.items():
+        monkeypatch.setenv(f"AWS_{variable}", value)
+
+    def upload(vault):
+        for path in vault.path.rglob("*.*"):
+            client.put_object(
+                Bucket=name, Key=f"{PREFIX}/{path.relative_to(vault.path)}", Body=path.read_bytes()
+            )
+        return f"s3://{name}/{PREFIX}"
+
+    return upload
 
 
 def test_a_locked_bucket_is_sealed_verified_and_replayed(make_relay, minio, locked, client, tmp_path):

@@ -17,6 +17,7 @@ from tests.harness.events import event, events, ids
 from tests.harness.relay import FAST
 from tests.harness.waiting import until
 from tests.real.servers import OpenSearch
+from tests.seal.vaults import Vault
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(600)]
 
@@ -177,3 +178,14 @@ def test_killing_the_relay_and_the_server_under_load_stores_each_event_once(
     wait_for(relay, "siem", backlog=0, dead=0)
     stored = ids(opensearch.documents("killed"))
     assert len(stored) == len(set(stored))
+
+
+def test_an_archive_that_is_replayed_twice_under_redaction_is_stored_once(opensearch, make_relay, tmp_path):
+    vault = Vault(tmp_path).fill(2, 1)
+    relay = make_relay(
+        destinations={"siem": to(opensearch, "twice", redact={"remove": ["id", "ip_address"]})}
+    )
+    for times in (1, 2):
+        run(relay, "replay", "--to", "siem", "--from", vault.path)
+        wait_for(relay, "siem", delivered=9 * times)
+    assert len(opensearch.documents("twice")) == 9

@@ -1,6 +1,7 @@
 import pytest
 
 from relay.store import Store
+from tests.admin.conftest import _leave_logging_alone, make_stage  # noqa: F401
 from tests.destinations.conftest import build, no_ambient_settings  # noqa: F401
 from tests.seal.chains import configured
 from tests.seal.vaults import Vault

@@ -86,7 +86,7 @@ def test_a_bucket_is_sealed_verified_and_replayed_in_place(make_relay, bucket, v
     wait_for(relay, "vault", delivered=4)
     until(lambda: wait_for(relay, "vault")["seal"]["head"], "the first digest")
     result = run(relay, "replay", "--to", "copy", "--ignore-routes", "--from", "vault")
-    assert "does not check the seal" in result.stderr
+    assert result.stdout == "Queued 4 events for copy.\n" and "--key" not in result.stderr
     until(lambda: ids(read_ndjson(relay.folder / "copy.ndjson")) == ids(sent))
     address = f"s3://{bucket.name}/{PREFIX}"
     for more, count in (([address, "--since", "2026-03-05"], 1), ([f"{address}/2026/03/04"], 3)):

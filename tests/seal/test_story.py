@@ -39,7 +39,7 @@ def test_a_newcomer_can_verify_and_replay_the_starter_s_archive(make_relay):
     for origin in (relay.folder / "vault", "vault"):
         result = run(relay, "replay", "--to", "screen", "--dry-run", "--from", origin)
         assert result.stdout == "Would queue 3 events for screen.\n"
-        assert result.stderr.count("\n") == 1 and "a replay does not check the seal" in result.stderr
+        assert result.stderr == ""
 
 
 @pytest.mark.long

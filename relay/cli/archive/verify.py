@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import click
 import msgspec
 
 from relay.cli.context import Failure, config_option, say
-from relay.cli.options.archives import BUCKET_SCHEME, Opened, open_archive
+from relay.cli.options.archives import BUCKET_SCHEME, Opened, checked_head, load_keys, open_archive
 from relay.cli.run_operation import warn, with_progress
 from relay.errors import BadRequestError
 from relay.events.times import parse_ms
@@ -71,9 +70,8 @@ def verify(
     """
     if (folder is None) == (destination is None):
         raise click.UsageError("give either FOLDER or --destination")
-    if head is not None and not re.fullmatch("[0-9a-f]{64}", head := head.strip().lower()):
-        raise click.BadParameter("expected the 64 hexadecimal digits of a SHA-256", param_hint="--head")
-    period, trusted = _period(since, until), _load_keys(key_paths, folder)
+    head = checked_head(head)
+    period, trusted = _period(since, until), load_keys(key_paths, folder)
     opened: Opened
     if folder is not None:
         if folder.startswith(BUCKET_SCHEME) or os.path.exists(folder):
@@ -110,17 +108,6 @@ def _period(since: str | None, until: str | None) -> Period:
     if period.until_ms is not None and period.until_ms < period.since_ms:
         raise click.UsageError("--until lies before --since")
     return period
-
-
-def _load_keys(paths: tuple[Path, ...], folder: str | None) -> list[keys.PublicKey]:
-    try:
-        trusted = [keys.load_public(path) for path in paths]
-    except keys.KeyFileError as error:
-        raise NoVerdict(str(error)) from None
-    for path in paths if folder else ():
-        if Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder or "")):
-            warn([f"{path} lies inside the archive, so whoever changed one could have changed the other"])
-    return trusted
 
 
 async def _check(opened: Opened, trusted: list[keys.PublicKey], period: Period, head: str | None) -> Report:

@@ -58,8 +58,11 @@ class Index:
         """These are to be checked, each once however often it is listed."""
         self._db.executemany(_WANT, listings)
 
-    def wanted(self) -> Iterator[Listing]:
-        return map(Listing._make, self._db.execute("SELECT * FROM wanted"))
+    def wanted(self, *, backwards: bool = False) -> Iterator[Listing]:
+        query = (
+            "SELECT * FROM wanted ORDER BY name DESC" if backwards else "SELECT * FROM wanted ORDER BY name"
+        )
+        return map(Listing._make, self._db.execute(query))
 
     def wanted_bytes(self) -> float:
         return float(self._db.execute("SELECT total(size) FROM wanted").fetchone()[0])

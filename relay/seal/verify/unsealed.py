@@ -44,6 +44,11 @@ class Unlisted:
             return self._period.holds(item.name, first_ms)
         return self._period.holds(item.name, max(item.modified_ms, min(first_ms, self._last.time_ms)))
 
+    def is_backdated(self, item: Item) -> bool:
+        """Whether it is filed among old events, and came when the chain had long ended."""
+        is_old = (layout.first_event_ms(item.name) or 0) < self._last.time_ms - _ON_THE_WAY_MS
+        return is_old and item.modified_ms > self._last.time_ms + layout.DAY_MS
+
     def explain(self, item: Item) -> tuple[Unsealed, str]:
         first_ms = layout.first_event_ms(item.name)
         if first_ms is None:

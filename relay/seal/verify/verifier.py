@@ -23,6 +23,16 @@ _CHAIN_SHARE = 0.1
 """Of the progress."""
 
 
+def fault_of(one: Listing, size: int, sha256: str) -> tuple[Fault, str] | None:
+    """`sha256` is that of the file's first `one.size` bytes."""
+    if sha256 != one.sha256 or size < one.size:
+        sizes = f": it has {size:,} bytes, not {one.size:,}" if size != one.size else ""
+        return "object_changed", f"is not what was sealed{sizes}"
+    if size > one.size:
+        return "object_extended", f"has {size - one.size:,} bytes more than was sealed"
+    return None
+
+
 class Verifier:
     def __init__(
         self,
@@ -122,11 +132,8 @@ class Verifier:
                 self._index.add_absent(one)
             return
         size, sha256 = measured
-        if sha256 != one.sha256 or size < one.size:
-            sizes = f": it has {size:,} bytes, not {one.size:,}" if size != one.size else ""
-            self._fault("object_changed", one, f"is not what was sealed{sizes}")
-        elif size > one.size:
-            self._fault("object_extended", one, f"has {size - one.size:,} bytes more than was sealed")
+        if fault := fault_of(one, size, sha256):
+            self._fault(fault[0], one, fault[1])
         elif one.written_ms is None:
             text = (
                 "was left by a crash or a failed write, or is being written; it is as a digest announced it"

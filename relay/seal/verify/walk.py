@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 
 from relay.events.times import now_ms, parse_ms, rfc3339
 from relay.seal import digest, layout
-from relay.seal.digest import Digest
+from relay.seal.digest import Digest, Listing
 from relay.seal.keys import PublicKey
 from relay.seal.notes import FormatError
 from relay.seal.storage import Storage, UnreadableError
@@ -67,7 +67,9 @@ class Walk:
         """The sound digests that are left from before the period. Their faults are not its business."""
         async for _, data in self._backwards(self.before.number if self.before else 0):
             try:
-                if isinstance(data, bytes) and (found := digest.read(data)).note.signers(self._keys):
+                if isinstance(data, bytes) and self._trusts(
+                    (found := digest.read(data)).note.signers(self._keys)
+                ):
                     yield found
             except FormatError:
                 continue
@@ -103,7 +105,7 @@ class Walk:
         except FormatError as error:
             report.fault("digest_changed", name, str(error))
             return None
-        if not signers:
+        if not self._trusts(signers):
             self._note_strange(number, found)
             return None
         if found.head.number != number:
@@ -134,10 +136,14 @@ class Walk:
         report.first_digest, report.sealed_from = head.number, rfc3339((found.previous or head).time_ms)
         for key, counted in zip(self._keys, report.keys, strict=True):
             counted.digests += key in signers
-        wanted = [
-            one for one in found.listings if self._period.holds(one.name, one.written_ms or head.time_ms)
-        ]
-        self._index.add_wanted(wanted)
+        self._index.add_wanted(self._wanted(found, later))
+
+    def _trusts(self, signers: Sequence[PublicKey]) -> bool:
+        return bool(signers)
+
+    def _wanted(self, found: Digest, later: Digest | None) -> list[Listing]:
+        time_ms = found.head.time_ms
+        return [one for one in found.listings if self._period.holds(one.name, one.written_ms or time_ms)]
 
     def _ends_with(self, found: Digest) -> bool:
         """A digest signs the time of the one before it, so a retention rule needs to keep no older one."""

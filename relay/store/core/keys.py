@@ -46,6 +46,7 @@ SEALS = "seals"  # hash: destination -> its seal's id
 seal = "seal:{}".format  # hash: `SealState`, `Verifications`, and which other seals' lines it has inherited
 verifying = "seal:{}:verifying".format  # string: the worker that is verifying that seal's archive
 users = "users:{}".format  # hash: id -> a user of one GitLab; and more keys that begin so (`users.py`)
+replay = "replay:{}".format  # string: how far a replay from files has got, until it ends or expires
 
 OPEN = "open"  # string, among the `staged` keys: the id of the backup that is being restored
 

@@ -14,11 +14,13 @@ trimmed with the receipts, by either release.
 """
 
 import bisect
+import hashlib
 import secrets
 import struct
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from relay.store.core import keys
@@ -63,6 +65,16 @@ class Refs:
             refs += range(self._next, end)
             self._next = end
         return refs
+
+
+def ref_in_file(identity: bytes, line: int) -> int:
+    """The same whenever this file is read, so that a destination can tell a second replay from new events."""
+    return _run_of(identity, line >> _NUMBER_BITS) | line & _NUMBER_MASK
+
+
+@lru_cache(maxsize=1)
+def _run_of(identity: bytes, part: int) -> int:
+    return int.from_bytes(hashlib.sha256(b"%d %b" % (part, identity)).digest()[:6]) << _NUMBER_BITS
 
 
 def key_name(destination: str, ref: int) -> str:

@@ -1,0 +1,66 @@
+"""`relay search --from`, and how it and `relay export` run a scan."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from relay.cli.context import say
+from relay.cli.options.archives import load_keys, open_archive
+from relay.cli.output.table import Rows
+from relay.cli.run_operation import refusals, warn, with_progress
+from relay.operations.throttle import Progress
+from relay.search.archive.scan import ArchiveScan
+from relay.search.filters import Filter
+
+T = TypeVar("T")
+
+
+def run_scan(
+    path: Path,
+    origin: str,
+    wanted: Filter,
+    source: str | None,
+    key_paths: Sequence[Path],
+    work: Callable[[ArchiveScan, Progress], Awaitable[T]],
+    head: str | None = None,
+) -> T:
+    keys, opened, progress = load_keys(key_paths, origin), open_archive(origin, path), Progress()
+
+    def advance(fraction: float, events: int) -> None:
+        progress.fraction, progress.events = fraction, events
+
+    async def run() -> T:
+        async with opened as storage:
+            scan = ArchiveScan(storage, wanted, keys, source=source, head=head, advance=advance)
+            try:
+                return await work(scan, progress)
+            finally:
+                warn(scan.warnings())
+
+    with refusals():
+        return asyncio.run(run())
+
+
+def search_archive(
+    path: Path,
+    origin: str,
+    wanted: Filter,
+    source: str | None,
+    key_paths: Sequence[Path],
+    rows: Rows,
+    limit: int | None,
+) -> None:
+    """The exit status is 1 if a fault may have kept events from the answer."""
+
+    async def find(scan: ArchiveScan, progress: Progress) -> bool:
+        await rows.list_out(
+            limit, lambda most: with_progress("Searching", progress, scan.newest(most)), scan.everything
+        )
+        return bool(scan.reader.faults)
+
+    faulty = run_scan(path, origin, wanted, source, key_paths, find)
+    if not rows.printed:
+        say("No event matches.", err=True)
+    if faulty:
+        raise SystemExit(1)
