@@ -104,3 +104,11 @@ def test_the_period_is_the_one_whose_objects_were_checked(vault):
     wide = vault.verify("--since", "900d", "--until", rfc3339(now_ms() + DAY))
     assert (wide["period_from"], wide["period_until"]) == (wide["sealed_from"], wide["sealed_until"])
     assert lines(vault, "--until", "900d")[1]["Period"].startswith("none")
+
+
+def test_a_bare_date_in_until_still_means_its_start_and_gets_a_note(vault):
+    day = rfc3339(vault.fill(1).clock)[:10]
+    assert vault.verify("--until", day)["until"] == f"{day}T00:00:00.000Z"
+    assert (
+        f"give {day}T23:59:59.999Z" in cli("verify", vault.path, "--key", vault.public, "--until", day).stderr
+    )

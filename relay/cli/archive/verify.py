@@ -20,7 +20,7 @@ from relay.seal.folder import Folder
 from relay.seal.storage import StorageError
 from relay.seal.verify import Period, Report, Verifier
 from relay.seal.verify.report import MOST_NAMED, Fault, Unsealed
-from relay.search.filters import parse_time
+from relay.search.filters import notes_on_until, parse_time
 from relay.status.wording import count, duration, size
 
 _UNSEALED: dict[Fault | Unsealed, str] = {
@@ -107,6 +107,8 @@ def _period(since: str | None, until: str | None) -> Period:
         raise NoVerdict(str(error)) from None
     if period.until_ms is not None and period.until_ms < period.since_ms:
         raise click.UsageError("--until lies before --since")
+    for note in notes_on_until(until):
+        say(f"note: {note}", err=True)
     return period
 
 
