@@ -111,11 +111,14 @@ class _Block:
 
 
 def _lines_with(spelling: bytes, where: bytes) -> Iterator[tuple[int, int]]:
-    end = 0
-    while (at := where.find(spelling, end)) >= 0:
-        if (end := where.find(b"\n", at)) < 0:
-            end = len(where)
-        yield where.rfind(b"\n", 0, at) + 1, end
+    """One rare byte is found ten times as fast as two, so a character is looked for by its last."""
+    sought, end = spelling if spelling.isascii() else spelling[-1:], 0
+    while (at := where.find(sought, end)) >= 0:
+        end = at + len(sought)
+        if where.endswith(spelling, 0, end):
+            if (end := where.find(b"\n", at)) < 0:
+                end = len(where)
+            yield where.rfind(b"\n", 0, at) + 1, end
 
 
 class Prefilter:

@@ -19,7 +19,7 @@ def fold(text: str) -> str:
     """One form for all the ways to write a text. Accents count, but the four Turkish i's are one letter."""
     if text.isascii():
         return text.lower()
-    text = unicodedata.normalize("NFKD", text).casefold()
+    text = unicodedata.normalize("NFKC", text).casefold()
     text = text.replace("\u0131", "i").replace("i" + DOT_ABOVE, "i").replace("\u2019", "'")
     return unicodedata.normalize("NFKC", text)
 
