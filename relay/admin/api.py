@@ -21,6 +21,7 @@ from relay.operations.throttle import Progress
 from relay.search.filters import Filter
 from relay.search.history import Search, Tail
 from relay.search.preview import Previewer
+from relay.search.query import typed_filter
 from relay.search.trace import trace
 from relay.status import losses
 from relay.store import Store, StoreError
@@ -49,7 +50,17 @@ class _Choice(_Nothing, kw_only=True):
 Limit = Annotated[int, msgspec.Meta(ge=1, le=1000)]
 
 
-class _Search(_Choice, kw_only=True):
+class _Typed(_Choice, kw_only=True):
+    q: str | None = None
+
+    def filter(self, ref: str | None = None) -> Filter:
+        if self.q is None:
+            return super().filter(ref)
+        return typed_filter(self.q, **{name: getattr(self, name) for name in _Choice.__struct_fields__})
+
+
+class _Search(_Typed, kw_only=True):
+    before: str | None = None
     limit: Limit = 50
     states: bool = False
 
@@ -81,7 +92,7 @@ class _Reject(_Suspects, kw_only=True):
     yes: bool = False
 
 
-class _Replay(_Choice, kw_only=True):
+class _Replay(_Typed, kw_only=True):
     to: str
     ignore_routes: bool = False
     only_skipped: bool = False
@@ -176,6 +187,8 @@ class Api:
             "status": self._status,
             "timeline": self._timeline,
             "search": self._search,
+            "search/count": self._count,
+            "search/export": self._export_events,
             "tail": self._tail,
             "trace": self._trace,
             "preview": self._preview,
@@ -204,13 +217,29 @@ class Api:
 
     async def _search(self, request: web.Request) -> web.Response:
         given = await _parameters(request, _Search)
-        search = Search(self._store, given.filter())
+        search = Search(self._store, wanted := given.filter(), given.before)
         newest = search.newest_with_states if given.states else search.newest
         events, more = await newest(given.limit)
-        return reply({"events": events, "more": more, "warnings": await search.warnings()})
+        warnings = [*wanted.notes, *await search.warnings()]
+        return reply({"events": events, "more": more, "next": search.next, "warnings": warnings})
+
+    async def _count(self, request: web.Request) -> web.Response:
+        search = Search(self._store, wanted := (await _parameters(request, _Typed)).filter())
+        return reply({"total": await search.count(), "warnings": [*wanted.notes, *await search.warnings()]})
+
+    async def _export_events(self, request: web.Request) -> web.StreamResponse:
+        search = Search(self._store, (await _parameters(request, _Typed)).filter())
+
+        async def lines() -> AsyncIterator[Sequence[object]]:
+            async for views in search.everything():
+                yield views
+            if gaps := await search.warnings():
+                yield [{"incomplete": gaps}]
+
+        return await _stream(request, lines())
 
     async def _tail(self, request: web.Request) -> web.StreamResponse:
-        tail = Tail(self._store, (await _parameters(request, _Choice)).filter())
+        tail = Tail(self._store, (await _parameters(request, _Typed)).filter())
         await tail.begin()
         return await _stream(request, tail.follow(lambda _: None))
 
@@ -290,9 +319,9 @@ class Api:
         if not given.since:
             raise BadRequestError("'since' is missing")
         options = {"ignore_routes": given.ignore_routes, "dry_run": given.dry_run}
-        replay = Replay(
-            self._store, given.to, given.filter(), progress, summarize=not given.no_summarize, **options
-        )
+        wanted = given.filter()
+        progress.warnings += wanted.notes
+        replay = Replay(self._store, given.to, wanted, progress, summarize=not given.no_summarize, **options)
         only = {"only_skipped": given.only_skipped, "only_missed": given.only_missed}
         work = partial(replay.from_history, **only, renamed=given.renamed)
         await self._operator(request).replay(given.to, _options(given, "to"), progress, work)

@@ -21,6 +21,7 @@ from relay.config.schema import Config, Enrich
 from relay.events import Event, as_streamed
 from relay.logs import inert
 from relay.process.load_config import load_config
+from relay.search import query
 from relay.search import trace as tracing
 from relay.search.history import Search, Tail
 from relay.search.views import Preview
@@ -100,6 +101,8 @@ def search(
         warn(await finder.warnings())
         if not table.printed:
             say("No event matches.", err=True)
+            if any(term.quoted and not term.path for term in query.parse(given["words"])):
+                say("Quotes make a phrase. Without them, the words may stand anywhere.", err=True)
 
     operate(path, find)
 

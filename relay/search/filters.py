@@ -252,7 +252,6 @@ class EitherFilter(Filter):
         self._other = copy.copy(other)
         self._other.since_ms, self._other.until_ms = self.since_ms, self.until_ms
         self._prefilter.widen(other._prefilter)
-        self.empty, self.exceptions = other.empty, other.exceptions
 
     def select(self, events: Sequence[Event], clue: bytes = b"", floor_ms: int = 0) -> list[int]:
         return sorted({*super().select(events, clue, floor_ms), *self._other.select(events, clue, floor_ms)})

@@ -1,9 +1,10 @@
 """Search and tail: events from the history."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Callable
 
-from relay.errors import ConflictError
+from relay.errors import BadRequestError, ConflictError
 from relay.events.times import rfc3339
 from relay.search.filters import Filter
 from relay.search.list_states import read_states
@@ -35,12 +36,20 @@ async def gaps(store: Store, scan: history.Scan, since_ms: int) -> list[str]:
     return found
 
 
+def _position(before: str) -> tuple[int, int]:
+    if not (found := re.fullmatch("([0-9]{1,16})-([0-9]{1,20})", before)):
+        raise BadRequestError(f"'{before}' is not the `next` of an earlier reply")
+    return int(found[1]), int(found[2])
+
+
 class Search:
-    def __init__(self, store: Store, wanted: Filter) -> None:
+    def __init__(self, store: Store, wanted: Filter, before: str | None = None) -> None:
         require_history(store)
         self._store, self._wanted = store, wanted
-        self._scan = history.Scan(store, wanted)
+        self._scan = history.Scan(store, wanted, _position(before) if before else None)
         self._about_states: list[str] = []
+        self.next: str | None = None
+        """If `newest` has left some out, the `before` that goes on. A time would not do: many share one."""
 
     async def newest(self, limit: int) -> tuple[list[HistoryView], bool]:
         """Newest first, and whether there are more."""
@@ -59,7 +68,13 @@ class Search:
     async def _newest(self, limit: int) -> tuple[list[history.Recorded], bool]:
         await self._store.find_shards()
         found = await self._scan.newest(limit + 1)
+        if len(found) > limit:
+            self.next = "-".join(map(str, history.age_order(found[limit - 1])))
         return found[:limit], len(found) > limit
+
+    async def count(self) -> int:
+        await self._store.find_shards()
+        return sum([len(found) async for _, found in self._scan.forwards()])
 
     async def everything(self) -> AsyncIterator[list[HistoryView]]:
         """Oldest first within each shard, in bounded memory."""

@@ -133,6 +133,8 @@ class Prefilter:
     ) -> None:
         texts = [Text(text)] if isinstance(text, str) else text
         needs = [_Need([_core([reading], True) for reading in one.readings], True) for one in texts]
+        # The sign in `author_name=mira` rules out most lines at a tenth of the cost.
+        needs += [_Need(["="], True) for one in texts if all("=" in reading for reading in one.readings)]
         for is_folded, clause in ((False, conditions), (True, folded or {})):
             for path in clause.keys() - {"source", *MEANING_FIELDS}:
                 cores = [core for choice in clause[path] for core in _cores(path, choice, is_folded)]

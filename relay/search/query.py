@@ -81,6 +81,8 @@ def typed_filter(typed: str | Sequence[str], **given: Any) -> Filter:
     terms = parse(typed)
     conditions = [term for term in terms if term.path]
     as_text = Filter(words=[term.as_text() for term in terms], **given)
+    if isinstance(typed, str) and not any(term.as_text().strip() for term in terms):
+        as_text.empty.append("q")
     if not conditions:
         return as_text
     # `ref=main` may be a part of a message. And a script may mean one argument as text, as 0.1.0 read it.

@@ -142,3 +142,4 @@ def test_the_command_finds_the_words_and_prints_the_hint(stage):
     stage.route([bot := event(**EVENTS["bot"]), event()])
     assert ids(lines(stage, "search", "Release", "Bot", "acme/payments")) == ids([bot])
     assert "did you mean 'author_name'?" in run(stage, "search", "author=Release Bot").stderr
+    assert "Quotes make a phrase" in run(stage, "search", "Release Bot acme/payments").stderr

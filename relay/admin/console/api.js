@@ -1,5 +1,8 @@
 // Calls the API with the admin token, which lives only as long as this tab.
 
+import { el } from "./dom.js";
+
+const NEWLINE = 10;
 const [KEY, NAME_KEY] = ["relay-admin-token", "relay-operator"];
 
 export const session = {
@@ -44,6 +47,25 @@ export async function request(path, parameters = {}, options = {}) {
 }
 
 export const get = async (path, parameters, signal) => read(await request(path, parameters, { signal }));
+
+/** Saves NDJSON, but only once all of it has come. If its last line tells of gaps, so does the file's name. */
+export async function download(path, parameters, name) {
+  const file = await (await request(path, parameters)).blob().catch(() => {
+    throw new ApiError("The export broke off, so nothing was saved.");
+  });
+  const last = (await file.slice(-2000).text()).match(/(?:^|\n)(\{"incomplete":\["[^"]*"(?:,"[^"]*")*\]\})\n$/);
+  const incomplete = last && JSON.parse(last[1]).incomplete.join("; ");
+  let lines = last ? -1 : 0;
+  for (let reader = file.stream().getReader(), part; (part = (await reader.read()).value); ) {
+    lines += part.filter((byte) => byte === NEWLINE).length;
+  }
+  if (lines) {
+    const href = URL.createObjectURL(file);
+    el("a", { href, download: `${name}${incomplete ? "-incomplete" : ""}.ndjson` }).click();
+    URL.revokeObjectURL(href);
+  }
+  return { lines, incomplete };
+}
 
 /** Changes something, and has the page look again: also after a failure, which may have come halfway. */
 export async function post(path, body = {}, signal = undefined) {

@@ -1,14 +1,13 @@
 // Dead letters: the list, its export, and redrive.
 
 import { follow, go, place } from "./address.js";
-import { get, post, request } from "./api.js";
+import { download, get, post } from "./api.js";
 import { confirmFirst, warningsOf } from "./confirm.js";
 import { $, cell, el, facts, onAction, onSubmit, show, toast } from "./dom.js";
 import { count, field, number } from "./format.js";
 import { Listing, traceRow } from "./listing.js";
 
 const MOST_COUNTED = 1000;
-const NEWLINE = 10;
 const TITLES = ["Id", "Destination", "Type", "Reason"];
 
 const row = (item) =>
@@ -123,11 +122,6 @@ $("dead-reason").addEventListener("input", () => $("dead-reason").value || filte
 onAction("redrive", offerRedrive);
 onAction("export", async () => {
   filter();
-  const file = await (await request("dead/export", listing.parameters)).blob();
-  const lines = new Uint8Array(await file.arrayBuffer()).reduce((sum, byte) => (byte === NEWLINE ? sum + 1 : sum), 0);
-  if (!lines) return toast("No dead letter matches, so nothing was exported.");
-  const href = URL.createObjectURL(file);
-  el("a", { href, download: "dead-letters.ndjson" }).click();
-  URL.revokeObjectURL(href);
-  toast(`Exported ${count(lines, "dead letter")}.`);
+  const { lines } = await download("dead/export", listing.parameters, "dead-letters");
+  toast(lines ? `Exported ${count(lines, "dead letter")}.` : "No dead letter matches, so nothing was exported.");
 });

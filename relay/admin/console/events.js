@@ -1,21 +1,24 @@
 // Search in the history. Without a query the list follows new events.
 
-import { follow, go, place } from "./address.js";
-import { $, cell, el, onSubmit, show } from "./dom.js";
-import { field } from "./format.js";
+import { follow, go } from "./address.js";
+import { download, get } from "./api.js";
+import { $, cell, el, onAction, onSubmit, show, toast } from "./dom.js";
+import { count, field } from "./format.js";
 import { Listing, traceRow } from "./listing.js";
 import { toneOf } from "./states.js";
 
-// FIELD=VALUE or FIELD!=VALUE, where a value in quotes or brackets may hold spaces; or else one word.
-const TERM = /([\w.-]+!?)=(?:"([^"]*)"|(\{[^}]*\}|\[[^\]]*\]|\S*))|\S+/g;
 const MOST_NAMED = 3;
 const SPANS = [["", "All history"], ["15m", "Last 15 minutes"], ["1h", "Last hour"], ["24h", "Last day"]];
+
+let inHistory = 0;
 
 const listing = new Listing("event-list", {
   path: "search",
   key: "events",
   always: { states: true },
   same: (items) => ({ until: items.map((item) => item.received_at).sort().at(-1) }),
+  // Counting is a pass over the history, which the list that follows new events cannot afford.
+  total: (parameters, signal) => (searching() ? get("search/count", parameters, signal) : { total: inHistory, rough: true }),
   titles: ["Received (UTC)", "Id", "Type", "Author", "Entity", "Destinations"],
   row(item) {
     const named = (key) => field(item.event[key] ?? item.event.details?.[key]);
@@ -42,24 +45,18 @@ function states(item) {
   return el("ul", { class: "states" }, [...names].sort().map(label));
 }
 
-/** The API's `match` and `text` for what was typed into a search box. */
-export function parseQuery(query) {
-  const [match, words] = [[], []];
-  for (const [term, path, quoted, value] of query.matchAll(TERM)) {
-    if (path) match.push(`${path}=${quoted ?? value}`);
-    else words.push(term);
-  }
-  return { match, text: words.join(" ") };
-}
+/** Export calls this first, so that it follows what the form shows. */
+const applyForm = () => go({ section: "events", q: $("query").value.trim(), since: $("since").value, until: $("until").value.trim() });
 
 function search() {
-  const [before, q, since] = [place(), $("query").value.trim(), $("since").value];
-  go({ section: "events", q, since });
-  if (q === before.q && since === before.since) listing.ask(listing.parameters);
+  const before = listing.parameters;
+  applyForm();
+  if (listing.parameters === before) listing.ask(before);
 }
 
 /** A search is a pass over the history, so it runs again only while one of its events is not delivered. */
 export function followEvents(status) {
+  inHistory = status.history.events;
   const open = listing.items.some((item) => statesOf(item).some(([, state]) => state !== "delivered"));
   const settled = Object.values(status.destinations).map((one) => [one.delivered, one.dead, one.backlog, one.dead_purged]);
   const received = Object.values(status.sources).map((source) => source.received);
@@ -67,11 +64,18 @@ export function followEvents(status) {
   else if (open || listing.failed) listing.follow(`${settled}`);
 }
 
-follow(["q", "since"], ({ q, since }) => {
+follow(["q", "since", "until"], ({ q, since, until }) => {
   const spans = SPANS.some(([value]) => value === since) ? SPANS : [...SPANS, [since, `Since ${field(since, 24)}`]];
   show($("since"), spans.map(([value, words]) => el("option", { value }, words)));
-  [$("query").value, $("since").value] = [q, since];
-  listing.ask({ ...parseQuery(q), since });
+  [$("query").value, $("since").value, $("until").value] = [q, since, until];
+  listing.ask({ q, since, until });
+});
+onAction("export-events", async () => {
+  applyForm();
+  const { lines, incomplete } = await download("search/export", listing.parameters, "events");
+  if (!lines) toast(`No event matches, so nothing was exported${incomplete ? `: ${incomplete}` : ""}.`);
+  else if (incomplete) toast(`Exported ${count(lines, "event")}, but some may be missing: ${incomplete}.`, "failing");
+  else toast(`Exported ${count(lines, "event")}.`);
 });
 onSubmit("search", search);
 $("since").addEventListener("change", search);

@@ -3,7 +3,6 @@
 import { get, post } from "./api.js";
 import { confirmFirst, warningsOf } from "./confirm.js";
 import { $, el, facts, onAction, onSubmit, show } from "./dom.js";
-import { parseQuery } from "./events.js";
 import { inInbox } from "./flow.js";
 import { count, field, instant, number, size } from "./format.js";
 
@@ -40,8 +39,7 @@ async function dryRun(signal) {
   const nowMs = Date.parse(at);
   const [sinceMs, untilMs] = [from ? readTime(from, nowMs) : 0, Math.min(readTime(upTo || "0", nowMs), nowMs)];
   const [since, until] = [sinceMs, untilMs].map((ms) => new Date(ms).toISOString());
-  const { match, text } = parseQuery(query);
-  const choice = { to, since, until, match, text: text || null, ...(which.value && { [which.value]: true }) };
+  const choice = { to, since, until, q: query || null, ...(which.value && { [which.value]: true }) };
   const { replayed, left_out: leftOut, summarized, warnings } = await post("replay", { ...choice, dry_run: true }, signal);
   const remarks = [...warnings];
   if (leftOut) remarks.push(`this leaves out ${count(leftOut, "event")} with no route to ${to}`);
@@ -81,7 +79,7 @@ function forget() {
   show($("replay-result"));
 }
 
-onAction("replay", ({ to, since = $("since").value, until = "", which = "" }) => {
+onAction("replay", ({ to, since = $("since").value, until = to ? "" : $("until").value, which = "" }) => {
   const fields = { to: to ?? $("replay-to").value, query: to ? "" : $("query").value, since, until, which };
   for (const [name, value] of Object.entries(fields)) $(`replay-${name}`).value = value;
   $("replay").showModal();

@@ -45,8 +45,9 @@ class _Snapshot(NamedTuple):
 class Scan:
     """One pass over the wanted events of every shard, as they were when it began."""
 
-    def __init__(self, store: Store, sieve: EventFilter) -> None:
-        self._store, self._wanted = store, sieve
+    def __init__(self, store: Store, sieve: EventFilter, before: tuple[int, int] | None = None) -> None:
+        """With `before`, it takes only the events whose `age_order` is lower."""
+        self._store, self._wanted, self._before = store, sieve, before
         self._start = scan.first_id(sieve.since_ms)
         self.unreadable = 0
         """Events in damaged packs."""
@@ -96,10 +97,11 @@ class Scan:
 
     def _read(self, entry: Entry, known: Container[int] = (), floor_ms: int = 0) -> list[Recorded]:
         try:
-            return _open(entry, self._wanted, known, floor_ms)
+            found = _open(entry, self._wanted, known, floor_ms)
         except packs.PackError:
             self.unreadable += entry.count
             return []
+        return [one for one in found if age_order(one) < self._before] if self._before else found
 
 
 def age_order(recorded: Recorded) -> tuple[int, int]:
