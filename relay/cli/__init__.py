@@ -18,6 +18,7 @@ COMMANDS = {
     "worker": "serve",
     "check": "check",
     "schema": "schema",
+    "template": "template",
     "send": "send",
     "route": "route",
     "status": "status",

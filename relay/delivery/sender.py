@@ -189,7 +189,9 @@ class Sender:
         for delivered, result in decision.delivered:
             for load, own in by_load(delivered):
                 load.settled.deliver(events := [one.event for one in own])
-                if result.reason:
+                if result.already_there:
+                    load.settled.already_there += len(events)
+                elif result.reason:
                     load.settled.with_caveat += events
                     load.settled.caveat = Caveat(result.cause, scrub(result.advice))
         for one, result in decision.dead:

@@ -48,6 +48,8 @@ class Result(msgspec.Struct, frozen=True):
     retry_after: float | None = None
     """Seconds for which nothing should be sent. It is honoured with any outcome."""
     sign: FailureKind = FailureKind.NONE
+    already_there: bool = False
+    """With DELIVERED: the destination had the event from before, and stored nothing. That is no caveat."""
 
     @property
     def excerpt(self) -> str:
@@ -73,7 +75,7 @@ class SendError(Exception):
 
 
 class Probe(msgspec.Struct, frozen=True):
-    verdict: Literal["ok", "failed", "unknown"]
+    verdict: Literal["ok", "warning", "failed", "unknown"]
     """`unknown` when the destination offers no way to tell without writing an event."""
     detail: str
 

@@ -92,7 +92,7 @@ def _document(facts: Facts, *, terse: bool) -> JsonObject:
     event.dataset, event.created = "gitlab.audit", rfc3339(facts.received_ms)
     document["observer"] = ecs.Observer(VENDOR, PRODUCT, facts.source)
     if group := facts.group():
-        document["group"] = ecs.Named(group.id, group.name)
+        document["group"] = ecs.Identity(group.id, group.name)
     names = []
     for person in (author, affected, facts.behind):
         if person is not None and person.name and person.name not in names:
@@ -118,7 +118,7 @@ def _source(ip: str, place: JsonObject) -> ecs.SourceFields:
     if geo != _NOWHERE:
         source.geo = geo
     if "as_number" in place or "as_name" in place:
-        owner = ecs.Named(name=place["as_name"]) if "as_name" in place else None
+        owner = ecs.Identity(name=place["as_name"]) if "as_name" in place else None
         source.network = ecs.AutonomousSystem(place.get("as_number"), owner)
     return source
 
@@ -132,7 +132,7 @@ def _add_own(facts: Facts, document: JsonObject) -> None:
         event.start, event.end = map(rfc3339, period)
         event.duration = (period[1] - period[0]) * 1_000_000  # In nanoseconds.
     if name := facts.own.get(DETECTION, {}).get("name"):
-        document["rule"] = ecs.Named(name=name)
+        document["rule"] = ecs.Identity(name=name)
 
 
 def _gitlab(facts: Facts, *, terse: bool) -> ecs.GitlabFields:
@@ -144,9 +144,9 @@ def _gitlab(facts: Facts, *, terse: bool) -> ecs.GitlabFields:
     if target.type or target:
         gitlab.target = ecs.Target(target.type, target.id, target.name)
     if behind is not None and behind.type == "impersonator":
-        gitlab.impersonator = ecs.Named(behind.id, behind.name)
+        gitlab.impersonator = ecs.Identity(behind.id, behind.name)
     elif behind is not None:
-        gitlab.on_behalf_of = ecs.Named(behind.id, behind.name)
+        gitlab.on_behalf_of = ecs.Identity(behind.id, behind.name)
     if terse:
         return gitlab
     if facts.git_protocol or facts.git_verb or facts.git_action:

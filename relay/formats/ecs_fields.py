@@ -33,8 +33,13 @@ class EventFields(_Fields):
     duration: int | None = None
 
 
+class Identity(_Fields):
+    id: str | None = None
+    name: str | None = None
+
+
 class Named(_Fields):
-    """A user or a group."""
+    """A user."""
 
     id: str | None = None
     name: str | None = None
@@ -56,7 +61,7 @@ class Geo(_Fields):
 
 class AutonomousSystem(_Fields):
     number: int | None = None
-    organization: Named | None = None
+    organization: Identity | None = None
 
 
 class SourceFields(_Fields):
@@ -117,9 +122,27 @@ class GitlabFields(_Fields):
     author: Author
     entity: Entity | None = None
     target: Target | None = None
-    impersonator: Named | None = None
-    on_behalf_of: Named | None = None
+    impersonator: Identity | None = None
+    on_behalf_of: Identity | None = None
     git: Git | None = None
     role: RoleFields | None = None
     sign_in: SignInFields | None = None
     details: Prose | None = None
+
+
+DOCUMENT = {
+    "@timestamp": Date,
+    "ecs.version": str,
+    "event": EventFields,
+    "message": Prose,
+    "gitlab": GitlabFields,
+    "user": Named,
+    "group": Identity,
+    "rule": Identity,
+    "source": SourceFields,
+    "observer": Observer,
+    "related": Related,
+    "labels.relay_test": str,
+    "relay_truncated.original_bytes": int,
+}
+"""The top level, apart from the fields of summaries, findings and enrichment."""

@@ -3,6 +3,7 @@
 import contextlib
 import hmac
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 from itertools import permutations
 
 import msgspec
@@ -146,8 +147,13 @@ class Redactor:
                 if parent is values and type(parent[name]) is list:
                     items = (self._as_at(path, item, beside) for item in parent[name])
                     _put(parent, name, [item for item in items if item is not _REMOVED] or _REMOVED)
-                else:
-                    _put(parent, name, self._as_at(path, parent[name], beside))
+                    continue
+                value = parent[name]
+                _put(parent, name, hidden := self._as_at(path, value, beside))
+                if _is_object_as_text(
+                    value
+                ):  # A finding has it at its own path too, where no rule sees into it.
+                    _Rule(path, partial(_exchanged, value, hidden)).apply(fields, ())
             for part, paths in derived.looked_up(key, streamed).items():
                 change = self._strongest(paths, fields)
                 if change and part is None:
@@ -159,10 +165,12 @@ class Redactor:
 
     def _as_at(self, path: str, value: Json, beside: JsonObject) -> Json:
         """What becomes of `value` in an event that has it at `path`, and the columns of `beside`."""
-        if type(value) is str and value.startswith(("{", "[")):  # An object as text may hold hidden paths.
+        if _is_object_as_text(value):
             with contextlib.suppress(ValueError, RecursionError):
                 inner = self._as_at(path, _decode(value), beside)
                 return _encode(inner).decode() if type(inner) in (dict, list) else inner
+            if any(rule.path.startswith(f"{path}.") for rule in self._rules):
+                return MASK  # It was cut, so no path can be followed into it.
         steps = path.split(".")
         for step in reversed(steps):
             value = {step: value}
@@ -208,6 +216,14 @@ def redaction_warnings(settings: Redact) -> list[str]:
 def _rules(changes: Mapping[str, Callable[[Json], Json]]) -> list[_Rule]:
     """Inner paths go first, so that the hash of an object does not depend on what was removed from it."""
     return [_Rule(path, changes[path]) for path in sorted(changes, reverse=True)]
+
+
+def _is_object_as_text(value: Json) -> bool:
+    return type(value) is str and value.startswith(("{", "["))
+
+
+def _exchanged(old: Json, new: Json, value: Json) -> Json:
+    return new if value == old else value
 
 
 def _put(parent: JsonObject, key: str, value: Json) -> None:

@@ -178,6 +178,7 @@ async def _destination(
         last_error_at=_time(health.last_error_ms),
         advice=health.advice,
         unenriched=state.get(Stat.UNENRICHED, name),
+        already_there=state.get(Stat.ALREADY_THERE, name),
         caveats=state.get(Stat.CAVEAT, name),
         caveat_at=_time(state.get(Stat.CAVEAT_MS, name)),
         caveat=await caveats.read(store, name) if state.get(Stat.CAVEAT, name) else None,

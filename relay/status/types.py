@@ -71,6 +71,8 @@ class DestinationStatus(msgspec.Struct, kw_only=True):
     suspects_error: str | None = None
     unenriched: int = 0
     """Of the delivered: events that went without a user or a place, since its look-up failed."""
+    already_there: int = 0
+    """Of the delivered: events that it had from before, and did not store again."""
     caveats: int = 0
     """Of the delivered: events that it took, but not as it should."""
     caveat_at: str | None = None

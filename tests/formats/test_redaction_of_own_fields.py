@@ -128,12 +128,15 @@ def test_hiding_details_hides_what_the_rest_api_has_only_there():
     [
         ({"remove": ("details",)}, "details.title", "Mira"),
         ({"mask": ("details.changes.owner",)}, "details.changes", '{"owner":"Mira"}'),
+        ({"mask": ("details.changes.owner",)}, "details.changes", '{"owner":"Mira","cut…'),
         ({"people": "mask"}, "details.custom_message", "Mira was here"),
         ({"people": "mask"}, "details.to", "Mira"),
     ],
 )
 def test_a_findings_values_are_hidden_from_above_from_inside_and_in_doubt(settings, distinct, value):
-    assert b"Mira" not in redacted(finding({}, distinct=distinct, values=[value]), **settings).line
+    fields = finding({distinct: value}, distinct=distinct, values=[value]).fields()
+    fields["details"].setdefault(distinct.removeprefix("details."), value)
+    assert b"Mira" not in redacted(event_of(fields), **settings).line
 
 
 @pytest.mark.parametrize("name", ["medium", "mass-cloning", "2026"])

@@ -78,6 +78,7 @@ function destinationNode(name, one) {
   return node(name, tone, heading, facts("stats", [
     ["Rate", perSecond(currentRate("delivered", name))],
     ["Delivered", number(one.delivered)],
+    one.already_there && ["Already there", number(one.already_there)],
     ["Backlog", number(one.backlog), one.backlog && tone !== "ok" ? tone : ""],
     ["Oldest", one.backlog ? duration(one.oldest_seconds) : "–"],
     ["Dead", number(one.dead), one.dead ? "warning" : ""],

@@ -167,6 +167,9 @@ def _parts(status: Status) -> Iterator[RenderableType]:
             saving = f"{count(saved.saved_events)} and {size(max(saved.saved_bytes, 0))}"
             made = f"summaries queued: {saved.summaries:,}; events in open ones: {saved.open:,}"
             yield _fact("Saved", f"{name}: {saving}; {made}")
+        if there := destination.already_there:
+            stored = destination.delivered - there
+            yield _fact("Stored", f"{name}: {stored:,} of the delivered; {there:,} were already there")
         if destination.seal:
             yield _fact("Seal", f"{name}: {_seal(destination, destination.seal, ago(destination.seal.at))}")
             if check := destination.seal.verification:

@@ -5,6 +5,7 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from urllib.parse import quote
 
 import msgspec
 from yarl import URL
@@ -13,10 +14,11 @@ from relay import secrets
 from relay.config import PositiveDuration, Secret, SettingError, Text, Url
 from relay.destinations.base import Record, ndjson
 from relay.destinations.elasticsearch import aws as amazon
+from relay.destinations.elasticsearch import template
 from relay.destinations.elasticsearch.documents import Documents
 from relay.destinations.elasticsearch.replies import CAVEATS, classify_item, own_trouble
 from relay.destinations.http_client import MAX_REPLY_BYTES, LoginSettings, Reply, WebDestination, endpoint
-from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result
+from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result, SendError
 from relay.destinations.settings import JSON_FORMATS, EventSize, require_extra
 from relay.destinations.signin.aws import AwsSigner
 from relay.events import Event
@@ -61,10 +63,13 @@ class ElasticsearchSettings(LoginSettings, kw_only=True, frozen=True):
             if not self.aws.region_at(self.url):
                 raise SettingError("aws", "needs 'region', since 'url' does not name one")
 
+    @property
+    def is_for_elastics_integration(self) -> bool:
+        return self.format == "audit_log" and self.index.startswith("logs-gitlab.audit-")
+
     def warnings(self) -> dict[str, str]:
         found = super().warnings()
-        meant = self.format == "audit_log" and self.index.startswith("logs-gitlab.audit-")
-        if self.index.startswith("logs-gitlab.") and not meant:
+        if self.index.startswith("logs-gitlab.") and not self.is_for_elastics_integration:
             found["index"] = (
                 f"'{self.index}' belongs to Elastic's own GitLab integration, whose ingest pipeline"
                 " breaks these documents: use another name, such as 'logs-gitlab_relay-default'"
@@ -153,11 +158,43 @@ class ElasticsearchDestination(WebDestination[ElasticsearchSettings]):
         return await super().request(method, target, signed, body, own=False)
 
     async def probe(self) -> Probe:
-        index, url = self.settings.index, URL(self._url)
+        url = URL(self._url)
+        root = url.with_path(url.path.removesuffix("/_bulk").removesuffix(f"/{self.settings.index}") + "/")
+        access = await self._probe_access(root)
+        if access.verdict == "failed" or self._serverless:
+            return access
+        try:
+            state = await self._index_state(root)
+        except ValueError:
+            return Probe(access.verdict, f"{access.detail}; cannot read the index's state and mapping")
+        index, is_ours = self.settings.index, not self.settings.is_for_elastics_integration
+        if obstacle := template.obstacle(state.settings):
+            return Probe("failed", f"'{index}' {obstacle}")
+        if is_ours and (differences := template.differences(self.settings.format, state.mappings)):
+            cure = f"install `relay template {self.name}`, which applies to new indexes"
+            return Probe("warning", f"{access.detail}. Searches can miss events, since {differences}: {cure}")
+        return Probe(access.verdict, f"{access.detail}. Its state and mapping are fine")
+
+    async def _index_state(self, root: URL) -> template.IndexState:
+        """Of the index, or of the one that the first event would create. ValueError if that is unknown."""
+        index = self.settings.index
+        url = URL(f"{root}{quote(index, safe='')}?flat_settings=true", encoded=True)
+        reply = await self.request("GET", url, self._headers)
+        if reply.status == 403 and "cluster_block_exception" in reply.text:
+            raise SendError(reply.own_trouble("the index or the cluster is blocked: check its blocks"))
+        if reply.status != 404:
+            return template.write_index(reply.body, index)
+        name = template.index_pattern(index).replace("*", "0")
+        reply = await self.request("POST", root / "_index_template/_simulate_index" / name, self._headers)
+        if reply.status != 200:
+            raise ValueError(f"HTTP {reply.status}")
+        return msgspec.convert(reply.fields().get("template", {}), template.IndexState)
+
+    async def _probe_access(self, root: URL) -> Probe:
+        index = self.settings.index
         if self._signer:  # A policy for a writer allows nothing else, and a collection has no root page.
             reply = await self.post(self._url, b"", {"Content-Type": "application/x-ndjson"})
             return amazon.probe_of_empty_bulk(reply, index, serverless=self._serverless)
-        root = url.with_path(url.path.removesuffix("/_bulk").removesuffix(f"/{index}") + "/")
         reply = await self.request("GET", root, self._headers)
         if amazon.wants_a_signature(reply):
             return Probe(

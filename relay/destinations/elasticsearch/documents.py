@@ -9,12 +9,14 @@ import re
 import msgspec
 
 from relay.destinations.base import as_text
-from relay.events import Event, Json, JsonObject, parse_object
+from relay.events import Event, Json, JsonObject, as_streamed, parse_object
 from relay.events.shapes import TEST_FIELD
 from relay.events.times import parse_ms, rfc3339
-from relay.formats import Formatter
+from relay.formats import Formatter, field_types
+from relay.meaning.own_fields import read_own
+from relay.meaning.values import ip_address
 
-_TEXT_FIELDS = frozenset(
+TEXT_FIELDS = frozenset(
     (
         *("id", "event_type", "author_id", "author_name", "ip_address", "details"),
         *("entity_id", "entity_type", "entity_path", "target_id", "target_type", "target_details"),
@@ -29,28 +31,31 @@ _AS_FROM_AGENT = {
     "event": {"dataset": "gitlab.audit"},
     "tags": ["preserve_original_event"],
 }
+_DATE_KEYS = {path.rpartition(".")[2] for path, kind in field_types.ECS.items() if kind == "date"}
+_WIDTH = 8000
 _BLANK = Event(0, "", "unknown", 0, b"{}")
 
 
 class Documents:
-    def __init__(self, formatter: Formatter) -> None:
-        self._format = formatter.name
+    def __init__(self, formatter: Formatter, *, enriched: bool = False) -> None:
+        self._format, self._enriched = formatter.name, enriched
         blank = parse_object(formatter.render(_BLANK))
         added = blank["unmapped"] if self._format == "ocsf" else blank
-        self._added = {key: value for key, value in added.items() if key not in _TEXT_FIELDS}
+        self._added = {key: value for key, value in added.items() if key not in TEXT_FIELDS}
         """What `add` puts among GitLab's fields. It is the same in every event, so it stays as it is."""
 
     def write(self, event: Event, line: bytes) -> bytes:
         """The document for `line`, which is `event` in the destination's format."""
         if self._format == "audit_log":
             shipped = {"@timestamp": rfc3339(event.created_ms()), "message": line.decode(), **_AS_FROM_AGENT}
+            if self._enriched or b'"relay_' in line:
+                shipped |= _undated(read_own(parse_object(line), _WIDTH))
+            if self._enriched:
+                shipped |= _address(event.fields())
             return msgspec.json.encode(shipped)
         fields, time = parse_object(line), rfc3339(event.created_ms())
         if self._format == "ecs":
-            received = fields["event"].get("created")
             document = _undated(fields)
-            if received:
-                document["event"]["created"] = received
         elif self._format == "ocsf":
             unmapped = self._closed(fields.pop("unmapped"))
             original_time = fields["metadata"].pop("original_time", None)
@@ -62,6 +67,8 @@ class Documents:
                 fields.pop("created_at") if fields.get("created_at") == time else fields.get("created_at")
             )
             document = self._closed(fields) | {"relay_source": _undated(event.source)}
+            if not document.get("ip_address"):
+                document |= _address(fields)
             if parse_ms(created) is not None:
                 document["created_at"] = time
         document["@timestamp"] = time
@@ -70,8 +77,11 @@ class Documents:
     def _closed(self, fields: JsonObject) -> JsonObject:
         """GitLab's known fields as text, and all others together as JSON text in `other_fields`."""
         document, others = dict(self._added), {}
+        own = read_own(fields, _WIDTH)
         for key, value in fields.items():
-            if key in _TEXT_FIELDS:
+            if key in own:
+                document[key] = _undated(own[key])
+            elif key in TEXT_FIELDS:
                 document[key] = None if value is None else _undated(as_text(value))
             elif _is_the_relays(key, value) and key not in self._added:
                 document[key] = value
@@ -80,6 +90,14 @@ class Documents:
         if others:
             document["other_fields"] = as_text(others)
         return document
+
+
+def _address(fields: JsonObject) -> JsonObject:
+    """GitLab's other shapes have it elsewhere, where a query by network would miss it."""
+    streamed = as_streamed(fields)
+    details = streamed["details"] if type(streamed.get("details")) is dict else {}
+    address = ip_address(streamed.get("ip_address")) or ip_address(details.get("ip_address"))
+    return {"ip_address": address} if address else {}
 
 
 def _is_the_relays(key: str, value: Json) -> bool:
@@ -97,5 +115,5 @@ def _undated(value: Json) -> Json:
     if type(value) is str:
         return value + " " if _DATE.fullmatch(value) else value
     if type(value) is dict:
-        return {key: _undated(inner) for key, inner in value.items()}
+        return {key: inner if key in _DATE_KEYS else _undated(inner) for key, inner in value.items()}
     return [_undated(inner) for inner in value] if type(value) is list else value

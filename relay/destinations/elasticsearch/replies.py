@@ -22,7 +22,12 @@ DROPPED_BY_PIPELINE = Result(
     "dropped by an ingest pipeline",
     "if that is not meant, remove the 'drop' processor from the index's pipeline, and replay the events",
 )
-CAVEATS = {"failure_store": IN_FAILURE_STORE, "dropped_by_pipeline": DROPPED_BY_PIPELINE}
+ALREADY_THERE = Result(Outcome.DELIVERED, "it was already there", already_there=True)
+CAVEATS = {
+    "failure_store": IN_FAILURE_STORE,
+    "dropped_by_pipeline": DROPPED_BY_PIPELINE,
+    "already_there": ALREADY_THERE,
+}
 """By the reason under which they are counted."""
 
 _BUSY = "the cluster is busy or full; the relay keeps trying"
@@ -66,7 +71,9 @@ def classify_item(item: Json, record: Record) -> Result:
             return IN_FAILURE_STORE
         case {"create": {"status": 200 | 201, "result": "noop"}}:
             return DROPPED_BY_PIPELINE
-        case {"create": {"status": 200 | 201 | 409}}:
+        case {"create": {"status": 409}}:
+            return ALREADY_THERE
+        case {"create": {"status": 200 | 201}}:
             return DELIVERED
         case {"create": {"status": int(status), **rest}}:
             error = rest.get("error")

@@ -49,6 +49,7 @@ class Stat(StrEnum):
     RENAMED_MS = "renamed_ms", max, _RESTORED  # By `new:old`.
     CARRIED = "carried", sum, _RESTORED
     DELIVERED = "delivered", sum, _RESTORED
+    ALREADY_THERE = "already_there", sum, _RESTORED
     CAVEAT = "caveat", sum, _RESTORED
     CAVEAT_MS = "caveat_ms", max, _RESTORED
     UNENRICHED = "unenriched", sum, _RESTORED

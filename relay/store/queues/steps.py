@@ -98,6 +98,8 @@ class Settled:
     caveat: Caveat | None = None
     lacking: set[int] = field(default_factory=set)
     """The refs of the events for which a look-up of `enrich` has failed."""
+    already_there: int = 0
+    """How many of the delivered the destination had from before."""
     _moments: list[_Moment] = field(default_factory=list, init=False, compare=False)
 
     @property
@@ -138,6 +140,8 @@ async def commit_settled(
     move.count(Stat.DELIVERED.of(destination), len(settled.delivered))
     if unenriched := settled.unenriched:
         move.count(Stat.UNENRICHED.of(destination), unenriched)
+    if settled.already_there:
+        move.count(Stat.ALREADY_THERE.of(destination), settled.already_there)
     if settled.with_caveat:
         move.note(
             receipts_name(destination), [event.ref for event in settled.with_caveat], ReceiptStatus.DELIVERED
