@@ -20,7 +20,7 @@ def template(path: Path, destination: str) -> None:
 
     Put it at _index_template/NAME before the first event. This command contacts nothing.
     """
-    destinations = load(path, Needs.NOTHING).config.destinations
+    destinations = load(path, Needs.DESTINATIONS).config.destinations
     if (settings := destinations.get(destination)) is None:
         raise Failure(f"there is no destination '{destination}'{did_you_mean(destination, destinations)}")
     if not isinstance(settings, ElasticsearchSettings):

@@ -94,8 +94,8 @@ async def test_only_the_index_that_takes_the_writes_is_judged(elastic, build):
     good = index_template("gitlab", "gitlab-audit")["template"]
     old = {"settings": {"index.creation_date": "1700000000000", "index.blocks.write": "true"}}
     indexes = {"old": old, "new": good | {"settings": {"index.creation_date": "1800000000000"}}}
-    elastic.override = lambda request: reply(200, indexes) if request.path == "/gitlab-audit" else None
-    assert (await probe(build(elastic))).verdict == "ok"
+    elastic.override = lambda request: reply(200, indexes) if "/gitlab-audit" in request.path else None
+    assert "are fine" in (await probe(build(elastic))).detail
     old["aliases"] = {"gitlab-audit": {"is_write_index": True}}
     assert "blocked by index.blocks.write" in (await probe(build(elastic))).detail
     indexes = {"error": {"type": "security_exception"}, "status": 403}

@@ -1,17 +1,19 @@
 """The type `elasticsearch` against OpenSearch itself. One server serves all these tests."""
 
 import random
+import re
 import tempfile
 from pathlib import Path
 
 import pytest
 
 from relay.destinations.elasticsearch.replies import DROPPED_BY_PIPELINE
+from relay.destinations.elasticsearch.template import index_template
 from relay.destinations.outcomes import DELIVERED, FailureKind
 from relay.destinations.settings import JSON_FORMATS
 from tests.destinations.calls import probe, send
 from tests.destinations.test_elasticsearch import CLASHES
-from tests.formats.samples import odd_event, one_of_each_type
+from tests.formats.samples import enriched, finding, odd_event, one_of_each_type, summary
 from tests.harness.commands import lines, run, status, wait_for
 from tests.harness.events import event, events, ids
 from tests.harness.relay import FAST
@@ -63,6 +65,51 @@ async def test_the_probe_reaches_the_server_and_creates_nothing(opensearch, buil
     assert opensearch.request("HEAD", "/probed").status == 404
 
 
+@pytest.mark.parametrize("name", JSON_FORMATS)
+async def test_the_template_takes_every_event_and_needs_no_further_field(opensearch, build, name):
+    index, chance = f"typed-{name}", random.Random(2)
+    opensearch.call("PUT", f"/_index_template/{index}", index_template(name, index))
+    mapping = opensearch.call("PUT", f"/{index}") and opensearch.call("GET", f"/{index}/_mapping")
+    own = [summary(), finding(), enriched()]
+    odd = [*(odd_event(chance) for _ in range(200)), *(item for clash in CLASHES.values() for item in clash)]
+    for redact, items in (
+        ({}, own + odd),
+        ({"people": "mask"}, own),
+        ({"people": "hash", "key": "k" * 32}, own),
+    ):
+        destination = build("elasticsearch", **to(opensearch, index, format=name, redact=redact))
+        assert [one.cause for one in await send(destination, *items) if one.outcome != "delivered"] == []
+    assert opensearch.call("GET", f"/{index}/_mapping") == mapping
+    field = ("unmapped." if name == "ocsf" else "") + "relay_summary.addresses"
+    opensearch.call("POST", f"/{index}/_refresh")
+    assert (
+        opensearch.call("POST", f"/{index}/_count", {"query": {"term": {field: "10.20.0.0/24"}}})["count"]
+        == 1
+    )
+
+
+async def test_the_probe_tells_a_wrong_mapping_and_a_closed_or_blocked_index(opensearch, build):
+    async def finding_for(index, name="ecs"):
+        found = await probe(build("elasticsearch", **to(opensearch, index, format=name)))
+        return f"{found.verdict}: {found.detail}"
+
+    assert "source.ip is not mapped as ip" in await finding_for("guessed")
+    await send(build("elasticsearch", **to(opensearch, "guessed", format="ecs")), event())
+    assert re.match("warning: .* source.ip is text, not ip.*relay template", await finding_for("guessed"))
+    opensearch.call("PUT", "/by-hand", {"mappings": {"properties": {"ip_address": {"type": "ip"}}}})
+    assert "ip_address lacks ignore_malformed" in await finding_for("by-hand", "gitlab")
+    opensearch.call("PUT", "/_index_template/shut", index_template("ecs", "shut"))
+    opensearch.call("PUT", "/shut")
+    for block in ("write", "read_only", "read_only_allow_delete", "metadata"):
+        opensearch.call("PUT", "/shut/_settings", {f"index.blocks.{block}": True})
+        assert re.match("failed: .*blocked", await finding_for("shut")), block
+        opensearch.call("PUT", "/shut/_settings", {f"index.blocks.{block}": False})
+    opensearch.call("POST", "/shut/_close")
+    assert await finding_for("shut") == "failed: 'shut' is closed: open it"
+    opensearch.call("POST", "/shut/_open")
+    assert "are fine" in await finding_for("shut")
+
+
 def test_a_data_stream_stores_a_replayed_event_once(opensearch, make_relay):
     stream = "logs-gitlab_relay-default"
     opensearch.call("PUT", "/_index_template/logs", {"index_patterns": ["logs-*"], "data_stream": {}})
@@ -70,7 +117,7 @@ def test_a_data_stream_stores_a_replayed_event_once(opensearch, make_relay):
     relay.send(sent := events(20))
     wait_for(relay, "siem", delivered=20)
     assert "20 events" in run(relay, "replay", "--to", "siem", "--since", "1h").stdout
-    wait_for(relay, "siem", delivered=40)
+    wait_for(relay, "siem", delivered=40, already_there=20)
     assert len(opensearch.call("GET", f"/_data_stream/{stream}")["data_streams"]) == 1
     assert sorted(one["event"]["id"] for one in opensearch.documents(stream)) == ids(sent)
 

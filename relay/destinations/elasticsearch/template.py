@@ -30,7 +30,9 @@ _FIELDS: dict[str, FieldTypes] = {
     "gitlab": {"created_at": "date", "relay_source": "keyword", **_AS_FROM_GITLAB},
     "audit_log": {
         **dict.fromkeys(("data_stream.type", "data_stream.dataset", "event.dataset", "tags"), "keyword"),
-        "message": "text", "ip_address": "address", **field_types.OWN,
+        "message": "text",
+        "ip_address": "address",
+        **field_types.OWN,
     },
     "ecs": field_types.ECS,
     "ocsf": field_types.OCSF | {f"unmapped.{path}": kind for path, kind in _AS_FROM_GITLAB.items()},
