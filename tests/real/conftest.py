@@ -8,6 +8,7 @@ import pytest
 from tests.admin.conftest import make_stage  # noqa: F401
 from tests.destinations.conftest import build, no_ambient_settings  # noqa: F401
 from tests.faults.conftest import make_sender  # noqa: F401
+from tests.gitlab.conftest import make_gitlab  # noqa: F401
 from tests.harness.tools import require
 
 # Outside the checkout: OpenSearch refuses to run as root, so the user `nobody` must be able to read it.

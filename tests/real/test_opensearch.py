@@ -1,7 +1,10 @@
 """The type `elasticsearch` against OpenSearch itself. One server serves all these tests."""
 
+import os
 import random
 import re
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,15 +14,21 @@ from relay.destinations.elasticsearch.replies import DROPPED_BY_PIPELINE
 from relay.destinations.elasticsearch.template import index_template
 from relay.destinations.outcomes import DELIVERED, FailureKind
 from relay.destinations.settings import JSON_FORMATS
+from relay.events.shapes import REPEATED
 from tests.destinations.calls import probe, send
 from tests.destinations.test_elasticsearch import CLASHES
 from tests.formats.samples import enriched, finding, odd_event, one_of_each_type, summary
+from tests.gitlab.setups import sources
+from tests.gitlab.standin import Account
 from tests.harness.commands import lines, run, status, wait_for
 from tests.harness.events import event, events, ids
-from tests.harness.relay import FAST
+from tests.harness.relay import FAST, environment
+from tests.harness.tools import program
 from tests.harness.waiting import until
 from tests.real.servers import OpenSearch
 from tests.seal.vaults import Vault
+
+MANUAL = (Path(__file__).parents[2] / "docs/destinations/elasticsearch.md").read_text()
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(600)]
 
@@ -86,6 +95,63 @@ async def test_the_template_takes_every_event_and_needs_no_further_field(opensea
         opensearch.call("POST", f"/{index}/_count", {"query": {"term": {field: "10.20.0.0/24"}}})["count"]
         == 1
     )
+
+
+@pytest.mark.parametrize("name", JSON_FORMATS)
+def test_by_the_manual_a_network_a_username_and_dates_find_exactly_their_events(
+    opensearch,
+    make_relay,
+    make_gitlab,
+    name,
+):
+    program("curl")
+    stream, daily = re.findall(r'index: "?(logs-\S+|<.+>)', MANUAL)
+    index = daily if name == "ocsf" else stream if name == "ecs" else f"manual-{name}"
+    searched = re.search(r"and search `(.+?)`", MANUAL)[1] if index == daily else index
+    row = re.search(rf"^\| `{name}` \| `(.+?)`.*? \| `(.+?)` \| `(.+?)` \|$", MANUAL, re.MULTILINE)
+    (gitlab := make_gitlab()).users |= {7: Account("m.holt-2"), 8: Account("M.Holt")}
+    settings = to(opensearch, index, format=name, enrich={"users": True})
+    relay = make_relay(sources=sources(gitlab), destinations={"elastic": settings})
+    steps = re.search(r"```sh\n(relay template.+?)```", MANUAL, re.DOTALL)[1]
+    steps = steps.replace("https://elastic.example.com:9200", opensearch.url).replace(
+        "/gitlab-relay", f"/{name}"
+    )
+    variables = {
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+        "RELAY_CONFIG": str(relay.path),
+    }
+    followed = subprocess.run(
+        ["sh", "-ec", steps], cwd=relay.folder, env=environment(variables), capture_output=True, text=True
+    )
+    assert (followed.returncode, "mapping are fine" in followed.stdout) == (0, True), followed
+
+    addresses = ["10.20.0.7", "10.20.0.250", "10.20.1.7", "110.20.0.7", "2001:db8::1", "", "[redacted]"]
+    sent = [
+        event(
+            f"doc{n}",
+            author_id=7 + n % 2,
+            ip_address=addresses[n % 7],
+            created_at=f"2026-03-0{1 + n % 5}T12:00:00Z",
+        )
+        for n in range(70)
+    ]
+    from_the_api = {key: value for key, value in sent[0].items() if key not in REPEATED}
+    relay.send([from_the_api | {"details": {key: sent[0][key] for key in REPEATED}}, *sent[1:]])
+    wait_for(relay, "elastic", delivered=70, dead=0, unenriched=0)
+    opensearch.call("POST", f"/{searched}/_refresh")
+
+    def found(query):
+        hits = opensearch.call("POST", f"/{searched}/_search?size=100", {"query": query})["hits"]["hits"]
+        return sorted(int(re.search(r"\bdoc(\d+)", str(hit["_source"]))[1]) for hit in hits)
+
+    assert found({"term": {row[1]: "10.20.0.0/24"}}) == [n for n in range(70) if n % 7 < 2]
+    assert found({"term": {row[2]: "M.Holt"}}) == list(range(1, 70, 2))
+    days = {"gte": "2026-03-02T00:00:00Z", "lt": "2026-03-04T00:00:00Z"}
+    assert found({"range": {row[3]: days}}) == [n for n in range(70) if n % 5 in (1, 2)]
+    assert "mapping are fine" in relay.command("check", "--connect").stdout
+    if index == stream:
+        opensearch.call("DELETE", f"/_data_stream/{stream}")
+        opensearch.call("DELETE", f"/_index_template/{name}")
 
 
 async def test_the_probe_tells_a_wrong_mapping_and_a_closed_or_blocked_index(opensearch, build):

@@ -101,7 +101,7 @@ class ElasticsearchDestination(WebDestination[ElasticsearchSettings]):
 
     @cached_property
     def _documents(self) -> Documents:
-        return Documents(self.formatter)
+        return Documents(self.formatter, enriched=self.settings.enrich.active)
 
     def encode(self, event: Event) -> bytes:
         own = {"_id": self._id(event)} if self._with_ids else {}
