@@ -3,8 +3,6 @@
 import asyncio
 import contextlib
 from collections.abc import Mapping, Sequence
-from itertools import compress
-from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -50,41 +48,41 @@ class Enricher:
     async def add(self, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:
         """The events with what is known, in order, and the refs of those for which a look-up has failed."""
         subjects = list(map(subjects_of, events))
-        if not subjects:
-            return [], set()
-        authors, affected, addresses = zip(*subjects, strict=True)
         places: Mapping[str, bytes] = {}
         unread: set[str] = set()
         if settings.geoip:
-            places, unread = await self._places_in(settings.geoip).find(set(addresses) - {""})
-        sources = list(map(attrgetter("source"), events))
-        wanted = {name: {0} for name in set(sources) if settings.users and name in self._users}
+            places, unread = await self._places_in(settings.geoip).find({one[2] for one in subjects} - {""})
+        sources = {event.source for event in events}
+        wanted = {name: set[int]() for name in sources if settings.users and name in self._users}
         for name, ids in wanted.items():
-            own = list(map(name.__eq__, sources))
-            ids.update(compress(authors, own), compress(affected, own))
-            ids.remove(0)
+            own = subjects
+            if len(sources) > 1:
+                own = [one for one, event in zip(subjects, events, strict=True) if event.source == name]
+            ids.update([one[0] for one in own if one[0]], [one[1] for one in own if one[1]])
         answers = await asyncio.gather(*[self._users[name].find(ids) for name, ids in wanted.items()])
         users = dict.fromkeys(sources, _NOBODY) | dict(zip(wanted, answers, strict=True))
         enriched: list[Event] = []
-        for event, (author, other, address) in zip(events, subjects, strict=True):
-            known, added = users[event.source], b""
-            if found := known.get(author):
-                added = _AUTHOR + found
-            if other and (found := known.get(other)):
-                added += _AFFECTED_USER + found
-            if found := places.get(address):
-                added += _PLACE + found
-            enriched.append(_with(event, added) if added else event)
-        absent = {(name, one) for name, ids in wanted.items() for one in ids.difference(users[name])}
-        lacking = (
-            {
-                event.ref
-                for event, (author, other, address) in zip(events, subjects, strict=True)
-                if address in unread or (event.source, author) in absent or (event.source, other) in absent
-            }
-            if absent or unread
-            else set()
-        )
+        lacking: set[int] = set()
+        for event, (author_id, affected_id, address) in zip(events, subjects, strict=True):
+            source, parts = event.source, [event.line[:-1]]
+            if author := users[source].get(author_id):
+                parts += _AUTHOR, author
+            elif author is None and author_id and source in wanted:
+                lacking.add(event.ref)
+            if affected_id and source in wanted:
+                if affected := users[source].get(affected_id):
+                    parts += _AFFECTED_USER, affected
+                elif affected is None:
+                    lacking.add(event.ref)
+            if place := places.get(address):
+                parts += _PLACE, place
+            if unread and address in unread:
+                lacking.add(event.ref)
+            parts.append(b"}")
+            line = b"".join(parts)
+            enriched.append(
+                EnrichedEvent(event.ref, source, event.type, event.received_ms, line, event.unparsed, event)
+            )
         return enriched, lacking
 
     async def notice_changes(self, events: Sequence[Event]) -> None:
@@ -112,11 +110,6 @@ class Enricher:
         for path in self._databases.keys() - paths:
             self._databases.pop(path).withdraw()
         self._places = {}
-
-
-def _with(event: Event, added: bytes) -> EnrichedEvent:
-    line = b"".join((event.line[:-1], added, b"}"))
-    return EnrichedEvent(event.ref, event.source, event.type, event.received_ms, line, event.unparsed, event)
 
 
 async def add_once(config: Config, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:

@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from itertools import islice
 
 import msgspec
@@ -91,11 +91,11 @@ class Users:
         self._missing.clear()
         await self._api.close()
 
-    async def _read(self, ids: Collection[int], *, again: bool = False) -> None:
+    async def _read(self, ids: set[int], *, again: bool = False) -> None:
         """Even with all of them in memory, ask Redis whether any worker has heard of a change."""
         if time.monotonic() > self._known_until or len(self._known) > MOST_USERS:
             self._known, self._known_until = {}, time.monotonic() + _IN_MEMORY_SECONDS
-        asked = list(ids if again else set(ids).difference(self._known))
+        asked = list(ids if again else ids.difference(self._known))
         version, entries = await self.cache.read(asked)
         if version != self._version:
             self._version, self._known = version, {}
@@ -144,7 +144,7 @@ class Users:
         """Return the seconds until the next."""
         has_turn = await self.cache.hold_turn()
         try:
-            await self._read([*islice(self._missing, 1000), *islice(self._stale, _AT_ONCE)], again=True)
+            await self._read({*islice(self._missing, 1000), *islice(self._stale, _AT_ONCE)}, again=True)
             if not has_turn:
                 return _RETRY_SECONDS / 2 if self._trouble else _TURN_POLL_SECONDS
             await self._ask()

@@ -98,7 +98,9 @@ class Facts(msgspec.Struct, gc=False):
 
     def period(self) -> tuple[int, int] | None:
         """The times of the first and the last event that a summary or a finding counts."""
-        first, last = parse_ms(self.counted.get("first_at")), parse_ms(self.counted.get("last_at"))
+        if not (counted := self.counted):
+            return None
+        first, last = parse_ms(counted.get("first_at")), parse_ms(counted.get("last_at"))
         return None if first is None or last is None else (first, last)
 
     @property

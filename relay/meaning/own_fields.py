@@ -4,7 +4,8 @@ Redaction can remove any of them or turn it into text. A value that no longer ha
 """
 
 from collections.abc import Callable
-from typing import Literal, get_args, get_origin, get_type_hints
+from functools import lru_cache
+from typing import Annotated, Any, Literal, TypedDict, cast, get_args, get_origin, get_type_hints
 
 import msgspec
 
@@ -45,18 +46,50 @@ TYPES: dict[str, dict[str, FieldType]] = {
 }
 """Ids are text, and a finding's `group` is JSON text."""
 
+_ORDINARY_CHARACTERS = 170
+_SHORT_TEXT = Annotated[str, msgspec.Meta(min_length=1, max_length=_ORDINARY_CHARACTERS)]
+_CHECKS = {
+    "keyword": _SHORT_TEXT,
+    "date": _SHORT_TEXT,
+    "long": Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)],
+    "double": Annotated[float, msgspec.Meta(ge=-180, le=180)],
+    "boolean": bool,
+}
+_ORDINARY: dict[str, Any] = {
+    key: cast(Any, TypedDict)(key, {name: _CHECKS[kind] for name, kind in TYPES[key].items()}, total=False)
+    for key in (AUTHOR, AFFECTED_USER, PLACE)
+}
+
 
 def read_own(fields: JsonObject, width: int) -> OwnFields:
     """Texts are cut at `width`. Lists keep all their items."""
     own = {}
     for key, types in TYPES.items():
-        if type(given := fields.get(key)) is dict:
+        if type(given := fields.get(key)) is not dict:
+            continue
+        if key in _ORDINARY and width >= _ORDINARY_CHARACTERS * 6 and (checked := _ordinary(key, given)):
+            own[key] = checked
+        else:
             own[key] = {
                 name: value
                 for name, raw in given.items()
                 if name in types and (value := _READERS[types[name]](raw, width)) is not None
             }
     return own
+
+
+def _ordinary(key: str, given: JsonObject) -> JsonObject | None:
+    """A user or place that needs no mending. Every enriched event has them, and this is twice as fast."""
+    try:
+        checked: JsonObject = msgspec.convert(given, _ORDINARY[key])
+    except ValueError:
+        return None
+    return checked if "looked_up_at" not in checked or _is_a_time(checked["looked_up_at"]) else None
+
+
+@lru_cache(maxsize=8192)
+def _is_a_time(value: str) -> bool:
+    return bool(_READERS["date"](value, 0) == value)
 
 
 def essentials(fields: JsonObject) -> OwnFields:
