@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from bench import backlog, enrich, steady, summaries, throughput
+from bench import backlog, detections, enrich, steady, summaries, throughput
 from bench.report import Options, Report
 
 PARTS = {
@@ -18,6 +18,7 @@ PARTS = {
     "kept-alive": throughput.kept_alive,
     "arrays": throughput.arrays,
     "summarize": summaries.summarize,
+    "detections": detections.six_recipes,
     "latency": steady.latency,
     "drain": backlog.drain,
     "formats": backlog.formats,

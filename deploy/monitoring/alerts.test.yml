@@ -313,6 +313,20 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: relay_detections_impaired{instance="a"}
+        values: 0x30 1x30
+    alert_rule_test:
+      - {alertname: RelayDetectionsImpaired, eval_time: 20m}
+      - alertname: RelayDetectionsImpaired
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Detections may miss an incident
+              runbook: docs/monitoring.md#relaydetectionsimpaired
+
+  - interval: 1m
+    input_series:
       - series: relay_routes_differ{destination="siem",instance="a"}
         values: 0x30 1 1 0x27 1x30
     alert_rule_test:

@@ -164,6 +164,13 @@ groups:
           summary: "A setting of Redis would lose or block events"
           runbook: docs/monitoring.md#relayredisunsafe
 
+      - alert: RelayDetectionsImpaired
+        expr: max(relay_detections_impaired) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Detections may miss an incident
+          runbook: docs/monitoring.md#relaydetectionsimpaired
+
       - alert: RelayRoutesDiffer
         expr: max by (destination) (relay_routes_differ) == 1
         for: 5m

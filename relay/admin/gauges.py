@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 from relay import notices
 from relay.events.times import parse_ms
 from relay.spool import Spool
+from relay.status import detections
 from relay.status.balance import TERMS
 from relay.status.read import DestinationState, Status
 from relay.status.verification import VerificationState
@@ -74,6 +75,8 @@ def _of_the_queue(status: Status) -> Iterator[Metric]:
     yield _one("queued_bytes", "Memory of the inbox, outboxes and dead letters.", status.memory.queued)
     yield _one("history_bytes", "Memory of the history.", status.memory.history)
     yield _one("memory_limit_bytes", "queue.max_memory, or less if Redis has less.", status.memory.limit)
+    impaired = any(detections.problems(status.detections))
+    yield _one("detections_impaired", "1 while they are behind, and for a day after a loss.", impaired)
     start = _seconds(status.history.since or status.at)
     yield _one("history_seconds", "How far back the history reaches.", _seconds(status.at) - start)
     last = {

@@ -14,7 +14,8 @@ META = -1
 """In place of a shard."""
 _DESTINATION = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,200}"
 SPOOLED_LANE = rf"\A({keys.INBOX}|{keys.outbox(_DESTINATION)})\Z"
-STORED_LANE = rf"{SPOOLED_LANE}|\A({keys.HISTORY}|{keys.RECENT}|{keys.DAMAGED}|{keys.dead(_DESTINATION)})\Z"
+_ONLY_IN_REDIS = (keys.HISTORY, keys.RECENT, keys.DAMAGED, keys.HITS, keys.dead(_DESTINATION))
+STORED_LANE = rf"{SPOOLED_LANE}|\A({'|'.join(_ONLY_IN_REDIS)})\Z"
 
 _Small = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
 _Time = Annotated[int, msgspec.Meta(ge=0, lt=2**47)]

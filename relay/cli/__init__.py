@@ -28,6 +28,7 @@ COMMANDS = {
     "dead": "dead",
     "suspects": "suspects",
     "replay": "replay",
+    "detect": "archive.detect",
     "backfill": "backfill",
     "gitlab": "gitlab",
     "keygen": "archive.keygen",

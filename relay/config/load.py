@@ -235,14 +235,14 @@ class _Loader:
             yield "admin.read_token", "is also admin.token, so it could change things"
         if not config.routes:
             yield "routes", "needs at least one"
-        names = [route.name for route in config.routes]
-        for n, name in enumerate(names):
-            if name in names[:n]:
-                yield f"routes[{n}]", f"an earlier route is also named '{name}'"
-        targets = {"routes": [r.to for r in config.routes], "tests": [t.to for t in config.tests]}
-        for key, lists in targets.items():
-            for n, to in enumerate(lists):
-                for m, name in enumerate(to):
+        for noun, named in (("route", config.routes), ("detection", config.detections)):
+            names = [one.name for one in named]
+            for n, name in enumerate(names):
+                if name in names[:n]:
+                    yield f"{noun}s[{n}]", f"an earlier {noun} is also named '{name}'"
+        for key in ("routes", "detections", "tests"):
+            for n, one in enumerate(getattr(config, key)):
+                for m, name in enumerate(one.to):
                     if name not in config.destinations:
                         hint = did_you_mean(name, config.destinations)
                         yield f"{key}[{n}].to[{m}]", f"unknown destination '{name}'{hint}"

@@ -16,6 +16,7 @@ from relay.config.destination import Enrich as Enrich
 from relay.config.destination import Format as Format
 from relay.config.destination import Redact as Redact
 from relay.config.destination import Retry as Retry
+from relay.config.detections import Detection
 from relay.config.errors import SettingError
 from relay.config.routes import Condition as Condition
 from relay.config.routes import Network as Network
@@ -193,5 +194,7 @@ class Config(Section, kw_only=True, frozen=True):
     """By name, the places that get events."""
     routes: tuple[Route, ...]
     """Which events go to which destinations. Every route is tried."""
+    detections: tuple[Detection, ...] = ()
+    """What to count, and how many events in how long make a finding."""
     tests: tuple[RouteTest, ...] = ()
     """Events with the destinations that must get them. `relay check` runs these."""

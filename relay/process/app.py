@@ -37,6 +37,7 @@ from relay.store.queues.maintenance import Maintenance
 from relay.tasks import Supervisor, wait_or_timeout
 
 if TYPE_CHECKING:
+    from relay.detections.live import Detector
     from relay.enrich.enricher import Enricher
     from relay.gitlab.pollers import Pollers
 
@@ -86,6 +87,7 @@ class App:
         self._engines = Engines(self._store, self._spool.name, self._enrich)
         self._enricher: Enricher | None = None
         self._pollers: Pollers | None = None
+        self._detector: Detector | None = None
         self._admin = AdminServer(
             self._store, self._spool, self._intake, ingress=roles.ingress, enrich=self._enrich
         )
@@ -189,6 +191,7 @@ class App:
             self._follow_gitlab(self._config)
             self._follow_enrich(self._config)
             self._follow_summaries(self._config)
+            self._detect(self._config)
             self._router.consumers.start()
             self._engines.configure(self._config)
 
@@ -224,6 +227,16 @@ class App:
         elif self._router:
             self._router.hold_back = None
 
+    def _detect(self, config: Config) -> None:
+        """Nothing of it is loaded until there is a detection."""
+        if self._router and not self._detector and config.detections:
+            from relay.detections.live import Detector
+
+            self._detector = Detector(self._store, self._spool.name)
+        if self._router and self._detector:
+            self._detector.configure(config)
+            self._router.watch = self._detector.watch if config.detections else None
+
     def _apply(self, config: Config, renew: set[str]) -> None:
         """All that can fail comes before the first change."""
         # A login that comes with another server's address is not for the server in use.
@@ -245,6 +258,7 @@ class App:
         self._follow_gitlab(config)
         self._follow_enrich(config)
         self._follow_summaries(config)
+        self._detect(config)
         logs.configure(config.log.level, config.log.format)
 
     def _interrupt(self) -> None:
@@ -261,6 +275,8 @@ class App:
         self._deadline = time.monotonic() + settings.timeout
         if self._pollers:
             await self._pollers.close()
+        if self._detector:
+            await self._detector.close()
         if self._router:
             await asyncio.gather(
                 self._router.consumers.close(self._left()), self._engines.close(self._left())

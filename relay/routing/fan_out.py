@@ -201,6 +201,11 @@ class FanOut:
             books=self._tallies.keep,
         )
 
+    @property
+    def events(self) -> list[Event]:
+        """All but the repeats."""
+        return [one.event for one in self._kept]
+
     def check_sources(self, rules: Rules, sources: Collection[str]) -> None:
         """Note what is routed past a destination only because its source is not among `sources`."""
         events, verdicts = [one.event for one in self._kept], [one.verdict for one in self._kept]

@@ -15,7 +15,7 @@ from relay.routing.fan_out import DecodedEntry, FanOut, TooManyEventsError
 from relay.routing.rules import Rules
 from relay.routing.unmatched import UnmatchedRoutes
 from relay.spool import Spool, SpoolError
-from relay.store import FullError, Store, StoreError
+from relay.store import FullError, Store, StoreError, Transaction
 from relay.store.core import keys, packs
 from relay.store.core.packs import Entry
 from relay.store.core.receipts import Refs
@@ -40,6 +40,8 @@ HoldBack = Callable[
     [int, Sequence[DecodedEntry], Sequence[set[bytes]]], Awaitable[Callable[[steps.Routed], None]]
 ]
 """The same for summaries, once the repeats are known."""
+Watch = Callable[[int, Sequence[Event]], Awaitable[Callable[[Transaction], None]]]
+"""Sees a shard's new events, routed or not. Its result writes more in the same step."""
 
 
 class Router:
@@ -55,6 +57,7 @@ class Router:
         self.observe: Callable[[Sequence[Event]], Awaitable[None]] | None = None
         """Sees the events of each step before any destination can."""
         self.hold_back: HoldBack | None = None
+        self.watch: Watch | None = None
         self.consumers = ConsumerPool(store, keys.INBOX, spool.name, self._work, _LOOPS)
         self.configure(store.config)
 
@@ -134,6 +137,8 @@ class Router:
         result = await asyncio.to_thread(sort) if most is None else sort()
         for change in filter(None, (amend, count)):
             change(result.routed)
+        if self.watch:
+            result.routed.indivisible.append(await self.watch(reader.shard, result.events))
         route_drift.has_routed(min(one.entry.oldest_ms for one in opened))
         if result.routed.last_ms.keys() - config.sources.keys():
             await asyncio.to_thread(result.check_sources, Rules(config.routes), config.sources)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from relay.events.times import parse_ms
 from relay.notices import Problem
-from relay.status import loss_problems, verification
+from relay.status import detections, loss_problems, verification
 from relay.status.read import DestinationStatus, ProcessStatus, Status, read_status
 from relay.status.wording import count, duration
 from relay.store import Store
@@ -45,6 +45,7 @@ async def diagnose(store: Store, refusal: str | None = None) -> Status:
         *(p for name, one in status.destinations.items() for p in _of_a_destination(name, one, status)),
         *_of_refusals(status),
         *loss_problems.find(status),
+        *detections.problems(status.detections),
         *_of_notices(status),
         *_of_settings(status, unsafe, refusal),
     ]

@@ -9,6 +9,7 @@ from relay.events.times import now_ms, rfc3339
 from relay.routing import route_drift
 from relay.status import gaps, gitlab_health, losses, verification
 from relay.status.balance import read_balance
+from relay.status.detections import read_detections
 from relay.status.route_counts import route_counts
 from relay.status.types import DestinationState as DestinationState
 from relay.status.types import DestinationStatus as DestinationStatus
@@ -68,6 +69,7 @@ async def read_status(store: Store) -> Status:
         routes=route_counts(store.config.routes, state),
         routes_since=_time(match_counts.since_ms(state)),
         routes_uncounted=match_counts.uncounted(state),
+        detections=await read_detections(store, state),
         refused={reason: Refusals(n, rfc3339(last_ms)) for reason, (n, last_ms) in sorted(refused.items())},
         inbox=InboxStatus(
             *await _waiting(store, keys.INBOX, state, reports), await poison_entries.parked(store)

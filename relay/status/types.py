@@ -8,6 +8,7 @@ from relay import notices
 from relay.notices import PostedProblem
 from relay.status import gaps
 from relay.status.balance import Balance
+from relay.status.detections import DetectionStatus
 from relay.status.gitlab_health import GitlabStatus
 from relay.status.route_counts import RouteStatus
 from relay.status.verification import VerificationStatus
@@ -169,6 +170,7 @@ class Status(msgspec.Struct, kw_only=True):
     """The routes' counts are of events that were received since then. None before the first."""
     routes_uncounted: int = 0
     """Events that an earlier release has routed. They are in no route's count."""
+    detections: list[DetectionStatus] = []
     refused: dict[str, Refusals]
     inbox: InboxStatus
     processes: list[ProcessStatus]

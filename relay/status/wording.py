@@ -1,5 +1,8 @@
 """Amounts and actions as people read them."""
 
+import json
+
+from relay.events.relay_fields import DetectionFields
 from relay.store.ledger.actions import Action
 
 _UNITS = ((86400, "d"), (3600, "h"), (60, "m"), (1, "s"))
@@ -43,3 +46,15 @@ def action_line(action: Action) -> str:
     deed = " ".join(filter(None, (action.action, action.destination, action.detail)))
     facts = filter(None, (deed, amount, f"by {action.by}", ending.get(action.outcome)))
     return f"{action.at[:19]}Z  {'; '.join(facts)}"
+
+
+def finding_line(finding: DetectionFields) -> str:
+    group = " ".join(
+        f"{path}={json.dumps(value, ensure_ascii=False)}" for path, value in finding.group.items()
+    )
+    amount = f"{counted(finding)} since {finding.first_at[:19]}Z"
+    return "  ".join(filter(None, (f"{finding.last_at[:19]}Z", finding.name, group, amount)))
+
+
+def counted(finding: DetectionFields) -> str:
+    return count(finding.count, f"{finding.distinct} value" if finding.distinct else "event")

@@ -30,7 +30,9 @@ SECRET = "whsec_c29tZXRoaW5nIG1hZGUgdXAgZm9yIGEgdGVzdA=="
 def completed(example):
     """The example with the sections that it leaves out."""
     parts = YAML(typ="safe").load(example)
-    named = [name for route in parts.get("routes", ()) for name in route["to"]] or ["screen"]
+    named = [
+        name for key in ("routes", "detections") for rule in parts.get(key, ()) for name in rule["to"]
+    ] or ["screen"]
     destinations = parts.get("destinations") or {name: {"type": "stdout"} for name in named}
     missing = {
         "sources": {"gitlab": {"tokens": ["a-token-for-the-example"]}},

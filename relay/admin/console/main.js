@@ -7,6 +7,7 @@ import { drawBalance } from "./balance.js";
 import { drawCharts } from "./charts.js";
 import { busy, confirmFirst } from "./confirm.js";
 import { followDeadLetters } from "./dead.js";
+import { drawDetections } from "./detections.js";
 import { $, onSubmit, show } from "./dom.js";
 import { followEvents } from "./events.js";
 import { drawFlow, inInbox } from "./flow.js";
@@ -80,6 +81,7 @@ function draw(status) {
   drawFlow(status);
   drawCharts(Object.keys(status.destinations));
   drawRoutes(status);
+  drawDetections(status);
   drawGitlab(status);
   drawSeals(status);
   offerDestinations(status);

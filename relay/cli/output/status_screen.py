@@ -1,5 +1,6 @@
 """A status as text: the verdict and the problems first, the figures below."""
 
+import shlex
 import sys
 from collections.abc import Iterable, Iterator
 
@@ -12,7 +13,7 @@ from relay.logs import inert
 from relay.status.balance import TERMS
 from relay.status.gitlab_health import GitlabStatus
 from relay.status.read import DestinationStatus, SealStatus, Status
-from relay.status.wording import action_line, count, duration, size
+from relay.status.wording import action_line, count, duration, finding_line, size
 
 _COLORS = {
     "note": "cyan",
@@ -26,6 +27,7 @@ _VERDICTS = {"ok": "All is well.", "warning": "Something needs a look.", "failin
 _UNWRAPPED = 1000
 _ROUTES = 10
 _ACTIONS = 3
+_FINDINGS = 5
 
 _Value = str | int | Text
 _Row = Iterable[_Value]
@@ -103,6 +105,16 @@ def _routes(status: Status) -> Iterator[RenderableType]:
         )
 
 
+def _detections(status: Status) -> Iterator[RenderableType]:
+    if status.detections:
+        rows = ((one.name, ", ".join(one.to), one.matched, one.findings) for one in status.detections)
+        yield from _table("DETECTION,TO,>MATCHED,>FINDINGS", rows)
+    latest = [finding for one in status.detections for finding in one.latest]
+    for finding in sorted(latest, key=lambda finding: finding.last_at)[-_FINDINGS:]:
+        yield _text(finding_line(finding))
+        yield _text("    " + shlex.join(["relay", "search", "--since", finding.since, finding.query]))
+
+
 def _parts(status: Status) -> Iterator[RenderableType]:
     def age(time: str | None) -> str:
         return duration(((parse_ms(status.at) or 0) - (parse_ms(time) or 0)) / 1000)
@@ -142,6 +154,7 @@ def _parts(status: Status) -> Iterator[RenderableType]:
     yield from _table("DESTINATION,STATE,>BACKLOG,>OLDEST,>DELIVERED,>DEAD", destinations())
     yield from _table("SOURCE,LAST EVENT,>RECEIVED,>ROUTED,>UNROUTED,>REPEATED,>UNPARSED", sources())
     yield from _routes(status)
+    yield from _detections(status)
     yield from _table(",>".join(("BALANCE", *map(str.upper, terms))), balances())
     if status.processes:
         yield from _table("PROCESS,ROLES,VERSION,STATE,>SPOOL", processes())

@@ -1,8 +1,9 @@
-"""Routes and their tests that do not say what they seem to."""
+"""Routes, detections and tests that do not say what they seem to."""
 
 import difflib
 from collections.abc import Collection, Iterator, Mapping
 
+from relay.config.detections import Detection
 from relay.config.errors import did_you_mean
 from relay.config.field_names import MEANING_FIELDS, is_known, misspelling_of, warning_about
 from relay.config.lint import LintWarning
@@ -19,20 +20,27 @@ def warnings_about_routes(
     config: Config, written: Collection[str], meanings: Vocabularies
 ) -> Iterator[LintWarning]:
     """`written` names the settings that stand in the file. `meanings` has the words for `relay.` fields."""
-    used = {name for route in config.routes for name in route.to}
+    rules: dict[str, Route | Detection] = {f"routes[{n}]": one for n, one in enumerate(config.routes)}
+    rules |= {f"detections[{n}]": one for n, one in enumerate(config.detections)}
+    used = {name for rule in rules.values() for name in rule.to}
     used.update(name for one in config.destinations.values() for name in one.feeds().values())
     for name in config.destinations:
         if name not in used:
             yield f"destinations.{name}", f"no route uses the destination '{name}'"
     vocabularies = {"source": tuple(config.sources), **meanings}
-    for n, route in enumerate(config.routes):
+    for place, route in rules.items():
         for key, conditions in (("match", route.match), ("unless", route.unless)):
-            where = f"routes[{n}].{key}"
+            where = f"{place}.{key}"
             if not conditions and where in written:
                 yield where, f"'{key}' is empty, so {_WHEN_EMPTY[key]}; indent fields below it, or delete it"
             yield from _of_conditions(where, conditions, vocabularies)
         if _excludes_itself(route):
-            yield f"routes[{n}].unless", "'unless' leaves out all that 'match' takes; change one of them"
+            yield f"{place}.unless", "'unless' leaves out all that 'match' takes; change one of them"
+    for n, detection in enumerate(config.detections):
+        paths = {f"by[{m}]": path for m, path in enumerate(detection.by)} | {"distinct": detection.distinct}
+        for key, path in paths.items():
+            if path and (cause := _of_a_field(path, ())):
+                yield f"detections[{n}].{key}", f"'{path}' {cause}"
     for name, one in config.destinations.items():
         if one.summarize:
             where = f"destinations.{name}.summarize"
@@ -102,7 +110,7 @@ def _of_a_field(path: str, condition: Condition) -> str | None:
     return warning_about(path)
 
 
-def _excludes_itself(route: Route) -> bool:
+def _excludes_itself(route: Route | Detection) -> bool:
     return bool(route.unless) and all(
         path in route.match and set(route.match[path]) <= set(condition)
         for path, condition in route.unless.items()

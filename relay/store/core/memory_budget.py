@@ -11,6 +11,8 @@ from relay.store.core.packs import PACK_BYTES
 
 _INBOX, _OUTBOXES, _DEAD, _MARKS = 0.15, 0.45, 0.25, 0.10
 _GROUPS = 0.05
+DETECTIONS = 0.02
+"""For their counts, out of the history's part. The hits that wait to be counted may use as much."""
 _WITH_HISTORY = _INBOX + _OUTBOXES + _DEAD
 """The history may use whatever the undelivered events leave of their shares."""
 _HEADROOM = 0.1
@@ -57,7 +59,7 @@ class Budget:
     @property
     def ceiling(self) -> int:
         """For undelivered events and the history together."""
-        return self._part(_WITH_HISTORY)
+        return self._part(_WITH_HISTORY - (DETECTIONS if self.config.detections else 0))
 
     @property
     def lendable(self) -> int:

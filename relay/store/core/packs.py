@@ -132,6 +132,10 @@ def pack_value(content: object) -> bytes:
     return _entry(content, 0, 0).pack
 
 
+def pack_items(items: Sequence[object], oldest_ms: int) -> Entry:
+    return _entry(items, len(items), oldest_ms)
+
+
 def decompress(pack: bytes) -> bytes:
     """The pack's MessagePack. Each event's line stands in it unchanged, so it can be searched as bytes."""
     if pack[:1] != _version:

@@ -95,6 +95,11 @@ class Stat(StrEnum):
     MISSED_FROM_MS = "missed_from_ms", min, _RESTORED
     MISSED_UNTIL_MS = "missed_until_ms", max, _RESTORED
     FILLED_MS = "filled_ms", max, _RESTORED
+    # By detection. A loss is by `name:kind` (`detections.py`).
+    DETECTION_MATCHED = "detection_matched", sum, _RESTORED
+    FINDINGS = "findings", sum, _RESTORED
+    DETECTION_LOST = "detection_lost", sum, _RESTORED
+    DETECTION_LOST_MS = "detection_lost_ms", max, _RESTORED
     # Of the whole shard.
     MATCHES_COVER = "matches_cover", sum, _RESTORED
     MATCHES_FROM_MS = "matches_from_ms", min, _RESTORED
