@@ -1,18 +1,21 @@
 """The operations under `/api/`. `server` has checked the token before any of this runs."""
 
+import asyncio
+import contextlib
 import json
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
-from typing import Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 from urllib.parse import unquote
 
 import msgspec
 from aiohttp import web
 
+from relay import import_lock
 from relay.admin.sampler import Sampler
 from relay.delivery.work_cycle import AddLookUps
-from relay.errors import BadRequestError
+from relay.errors import BadRequestError, ConflictError
 from relay.operations.dead_letters import DeadLetters
 from relay.operations.operator import Given, Operator, named
 from relay.operations.replay import Replay
@@ -26,6 +29,9 @@ from relay.search.trace import trace
 from relay.status import losses
 from relay.store import Store, StoreError
 from relay.store.ledger import actions
+
+if TYPE_CHECKING:
+    from relay.search.archive.scan import ArchiveScan
 
 _STATUS_SECONDS = 3.0
 _LISTS = ("match", "unless")
@@ -59,7 +65,11 @@ class _Typed(_Choice, kw_only=True):
         return typed_filter(self.q, **{name: getattr(self, name) for name in _Choice.__struct_fields__})
 
 
-class _Search(_Typed, kw_only=True):
+class _Where(_Typed, kw_only=True):
+    archive: str | None = None
+
+
+class _Search(_Where, kw_only=True):
     before: str | None = None
     limit: Limit = 50
     states: bool = False
@@ -168,10 +178,16 @@ async def _stream(request: web.Request, groups: AsyncIterator[Sequence[Any]]) ->
     try:
         async for group in groups:
             await response.write(msgspec.json.Encoder().encode_lines(group))
-    except (StoreError, ConnectionError):
+    except (StoreError, ConnectionError, BadRequestError, ConflictError):
         if request.transport:
             request.transport.abort()
     return response
+
+
+def _load_archive_search() -> "Callable[..., contextlib.AbstractAsyncContextManager[ArchiveScan]]":
+    with import_lock.ONE_AT_A_TIME:
+        from relay.admin.archive_search import scan_of
+    return scan_of
 
 
 class Api:
@@ -215,20 +231,35 @@ class Api:
         after_ms = (await _parameters(request, _Timeline)).after_ms
         return reply({"points": [point for point in self._sampler.timeline if point.at_ms > after_ms]})
 
+    @contextlib.asynccontextmanager
+    async def _searching(
+        self, given: _Where, wanted: Filter, before: str | None = None
+    ) -> "AsyncIterator[Search | ArchiveScan]":
+        if not given.archive:
+            yield Search(self._store, wanted, before)
+            return
+        scan_of = await asyncio.to_thread(_load_archive_search)
+        async with scan_of(self._store.config, given.archive, wanted, before) as scan:
+            yield scan
+
     async def _search(self, request: web.Request) -> web.Response:
         given = await _parameters(request, _Search)
-        search = Search(self._store, wanted := given.filter(), given.before)
-        newest = search.newest_with_states if given.states else search.newest
-        events, more = await newest(given.limit)
-        warnings = [*wanted.notes, *await search.warnings()]
+        async with self._searching(given, wanted := given.filter(), given.before) as search:
+            newest = (
+                search.newest_with_states if given.states and isinstance(search, Search) else search.newest
+            )
+            events, more = await newest(given.limit)
+            warnings = [*wanted.notes, *await search.warnings()]
         return reply({"events": events, "more": more, "next": search.next, "warnings": warnings})
 
     async def _count(self, request: web.Request) -> web.Response:
-        search = Search(self._store, wanted := (await _parameters(request, _Typed)).filter())
-        return reply({"total": await search.count(), "warnings": [*wanted.notes, *await search.warnings()]})
+        given = await _parameters(request, _Where)
+        async with self._searching(given, wanted := given.filter()) as search:
+            total = await search.count()
+            return reply({"total": total, "warnings": [*wanted.notes, *await search.warnings()]})
 
     async def _export_events(self, request: web.Request) -> web.StreamResponse:
-        search = Search(self._store, (await _parameters(request, _Typed)).filter())
+        given = await _parameters(request, _Where)
 
         async def lines() -> AsyncIterator[Sequence[object]]:
             async for views in search.everything():
@@ -236,7 +267,8 @@ class Api:
             if gaps := await search.warnings():
                 yield [{"incomplete": gaps}]
 
-        return await _stream(request, lines())
+        async with self._searching(given, given.filter()) as search:
+            return await _stream(request, lines())
 
     async def _tail(self, request: web.Request) -> web.StreamResponse:
         tail = Tail(self._store, (await _parameters(request, _Typed)).filter())

@@ -1,6 +1,7 @@
 """`relay tail`, `relay search` and `relay trace`."""
 
 import contextlib
+import shlex
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import click
 
-from relay.cli.context import Failure, config_option, say
+from relay.cli.context import Failure, command_line, config_option, say
 from relay.cli.options.archives import archive_options
 from relay.cli.options.filters import filter_options, json_option, limit_option, match_options
 from relay.cli.options.words import WORDS_HELP, filter_of, words_options
@@ -133,6 +134,9 @@ def trace(path: Path, event_id: str | None, ref: str | None, as_json: bool, prev
             if number:
                 click.echo()
             _show(traced)
+            if behind := traced.behind:
+                words = ["--from", behind.archive, "--since", behind.since, "--until", behind.until, behind.q]
+                say(f"  its events: {command_line('search', path)} {shlex.join(words)}")
     if not found.events:
         name = f"the ref {ref}" if ref else f"the id {event_id}"
         raise Failure("; ".join([f"no stored event has {name}", *found.notes]))

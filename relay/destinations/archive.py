@@ -42,7 +42,7 @@ class ArchiveSettings(DestinationSettings, kw_only=True, frozen=True):
         return feeds(self.seal)
 
 
-class _ServedFolder(Folder):
+class ServedFolder(Folder):
     """A disk that hangs holds up neither the process nor more than one thread."""
 
     def __init__(self, path: Path, seconds: float) -> None:
@@ -64,7 +64,7 @@ class ArchiveDestination(Destination[ArchiveSettings]):
     def __init__(self, name: str, settings: ArchiveSettings) -> None:
         super().__init__(name, settings)
         self.limit_batches(request_bytes=MOST_OBJECT_BYTES)
-        self._folder = _ServedFolder(settings.path, settings.timeout)
+        self._folder = ServedFolder(settings.path, settings.timeout)
         self._sealing = Sealing(name, settings.seal, self._folder, settings)
         self._one_writer = threading.Lock()
         self._swept = False

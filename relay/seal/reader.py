@@ -12,11 +12,13 @@ import itertools
 import sqlite3
 import tempfile
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import IO, NamedTuple
 
-from relay.events.times import rfc3339
+from relay.events.times import parse_ms, rfc3339
 from relay.seal import layout
 from relay.seal.digest import Digest, Listing
+from relay.seal.folder import Folder
 from relay.seal.keys import PublicKey
 from relay.seal.storage import Item, Storage, StorageError, UnreadableError
 from relay.seal.verify.index import Index
@@ -26,7 +28,7 @@ from relay.seal.verify.unsealed import Unlisted
 from relay.seal.verify.verifier import fault_of
 from relay.seal.verify.walk import Walk
 
-_AT_ONCE = 8
+_AT_ONCE, _LISTED_AT_ONCE = 8, 1000
 _IN_MEMORY_BYTES = 2 * 1024 * 1024
 _LONGEST_LISTED_BY_MONTH_MS = 1000 * layout.DAY_MS
 _CHAIN_SHARE = 0.1
@@ -117,7 +119,9 @@ class Reader:
         self.sealed = bool(index.highest_digest() or (self._keys and not self.nested))
         if not self.sealed:
             own = (one for one in index.unlisted() if not one.name.startswith(tuple(self.nested)))
-            index.add_wanted(_unlisted(one) for one in own if one.name.endswith(layout.SUFFIX))
+            while some := list(itertools.islice(own, _LISTED_AT_ONCE)):
+                index.add_wanted(_unlisted(one) for one in some if one.name.endswith(layout.SUFFIX))
+                await asyncio.sleep(0)
             return
         self.found_any, self.nested = True, set()
         walk = _Chain(storage, self._keys, self._days, index, self.report)
@@ -159,8 +163,8 @@ class Reader:
         self._index.add_wanted(asked_for)
 
     def _is_asked_for(self, name: str) -> bool:
-        """A name that the relay does not give belongs to no day, so no period leaves it out."""
-        day = layout.day_of("/".join(name.split("/")[-4:]))
+        """A file that is in no day's folder belongs to every period."""
+        day = _day_of_folder(name.rpartition("/")[0])
         return name.startswith(self._only) and (day is None or self._days.overlaps(day))
 
     async def _items(self) -> AsyncIterator[Item]:
@@ -179,6 +183,8 @@ class Reader:
         return await anext(self._storage.items(layout.DIGESTS), None) is not None
 
     async def _fetch(self, some: Sequence[Listing], files: Sequence[IO[bytes]]) -> list[bool]:
+        if isinstance(self._storage, Folder):  # It has no latency that would pay for the tasks.
+            return [await self._copy(*pair) for pair in zip(some, files, strict=True)]
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(self._copy(*pair)) for pair in zip(some, files, strict=True)]
@@ -237,6 +243,12 @@ class _Chain(Walk):
     def _compare_heads(self) -> None:
         if self._anchor is None:
             super()._compare_heads()
+
+
+@lru_cache(maxsize=64)
+def _day_of_folder(folder: str) -> range | None:
+    start_ms = parse_ms("-".join(folder.split("/")[-3:])) if folder[-3:-2] == "/" else None
+    return None if start_ms is None else range(start_ms, start_ms + layout.DAY_MS)
 
 
 def _unlisted(item: Item) -> Listing:

@@ -36,7 +36,7 @@ async def gaps(store: Store, scan: history.Scan, since_ms: int) -> list[str]:
     return found
 
 
-def _position(before: str) -> tuple[int, int]:
+def position(before: str) -> tuple[int, int]:
     if not (found := re.fullmatch("([0-9]{1,16})-([0-9]{1,20})", before)):
         raise BadRequestError(f"'{before}' is not the `next` of an earlier reply")
     return int(found[1]), int(found[2])
@@ -46,7 +46,7 @@ class Search:
     def __init__(self, store: Store, wanted: Filter, before: str | None = None) -> None:
         require_history(store)
         self._store, self._wanted = store, wanted
-        self._scan = history.Scan(store, wanted, _position(before) if before else None)
+        self._scan = history.Scan(store, wanted, position(before) if before else None)
         self._about_states: list[str] = []
         self.next: str | None = None
         """If `newest` has left some out, the `before` that goes on. A time would not do: many share one."""

@@ -12,6 +12,7 @@ from relay.search.event_state import Evidence, conclude, locate, time_ms
 from relay.search.filters import Filter
 from relay.search.history import gaps
 from relay.search.id_prefix import IdFilter
+from relay.search.summary_query import SummaryQuery, query_behind
 from relay.search.views import EventView, Preview
 from relay.status import wording
 from relay.status.read import Status, read_status
@@ -32,6 +33,8 @@ class Traced(EventView, kw_only=True, gc=False):
     times: dict[str, str] = msgspec.field(default_factory=dict)
     """By destination, where recorded: when it was first delivered, or else came into its state."""
     previews: list[Preview] | msgspec.UnsetType = msgspec.UNSET
+    behind: SummaryQuery | msgspec.UnsetType = msgspec.UNSET
+    """For a summary, the search that finds its events."""
 
 
 class Trace(msgspec.Struct):
@@ -84,6 +87,7 @@ async def _trace(store: Store, wanted: Filter, previews: Previews | None, *, uni
     for event in sorted(events.values(), key=lambda event: (event.received_ms, event.ref)):
         evidence = {name: there.get(event.ref, Evidence()) for name, there in located.items()}
         traced = _conclude(event, verdicts.get(event.ref), evidence, status, event.ref in fetched)
+        traced.behind = query_behind(event, store.config) or msgspec.UNSET
         if previews:
             traced.previews = await previews(event, traced)
         found.append(traced)

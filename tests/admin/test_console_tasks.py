@@ -235,6 +235,7 @@ def test_replay_counts_first_and_then_queues_only_what_it_counted(page, relay, s
     press(page, "Count events")
     expect(form).to_contain_text("nothing to replay")
     expect(form).to_contain_text("leaves out 3 events")
+    expect(form).to_contain_text('choose "All, whatever the routes say"')
     form.get_by_label("Destination").select_option("siem")
     form.get_by_label("Until").fill("teatime")
     page.keyboard.press("Enter")
@@ -395,3 +396,20 @@ def test_what_the_relay_has_not_counted_or_checked_is_said_and_an_empty_list_has
 
     page.route("**/api/access", lambda route: route.fulfill(status=404, json={"error": "not found"}))
     expect(page.locator("#problems")).to_contain_text("may be of an earlier release")
+
+
+def test_an_archive_can_be_the_place_to_search(page, relay):
+    send(relay, *events(12, author_name=f"Archived {MARKUP}"))
+    sign_in(page, relay, "#events?q=archived")
+    page.get_by_label("Search in").select_option("vault")
+    listed = page.locator("#event-list")
+    expect(listed).to_contain_text("Created (UTC)")
+    expect(listed).to_contain_text("The newest 10, with more behind them")
+    expect(page).to_have_url(re.compile("archive=vault"))
+    expect(page.locator("#replay-these")).to_be_hidden()
+    listed.locator("summary").first.click()
+    expect(listed.locator("pre").first).to_contain_text('"entity_path": "acme/app"')
+    page.goto(page.url + "&since=2026-03-01")
+    expect(listed).to_contain_text("The newest 10 of 12")
+    page.get_by_label("Search in").select_option("")
+    expect(listed).to_contain_text("Destinations")

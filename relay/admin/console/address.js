@@ -3,7 +3,7 @@
 
 import { $ } from "./dom.js";
 
-const KEYS = ["q", "since", "until", "destination", "reason", "trace", "ref"];
+const KEYS = ["q", "archive", "since", "until", "destination", "reason", "trace", "ref"];
 const ARRIVAL_MS = 3000;
 const links = [...document.querySelectorAll("nav a")].map((link) => [link.hash.slice(1), link]);
 const followers = [];

@@ -130,7 +130,7 @@ export class Listing {
     const [skipped, shown, { total, rough }] = [this.#pages.length * MOST_ROWS, this.items.length, this.#counted];
     if (!more && !skipped) return this.view.total ? `${number(shown)} in all, as` : "As";
     const rows = skipped ? `Rows ${number(skipped + 1)} to ${number(skipped + shown)}` : `The newest ${number(shown)}`;
-    if (!more) return `${rows}, the oldest that the history still has, as`;
+    if (!more) return `${rows}, the oldest that ${this.parameters.archive || "the history still"} has, as`;
     return total > skipped + shown ? `${rows} of ${rough ? "about " : ""}${number(total)}, as` : `${rows}, with more behind them, as`;
   }
 
@@ -143,7 +143,7 @@ export class Listing {
     const newer = this.#pages.length > 0 && button("Newer", "turn");
     if (!this.items.length) return [empty(newer ? "The history no longer has these events." : nothing()), el("p", { class: "footnote" }, `As ${read}`, newer), warnings];
     return [
-      table(titles, this.items.map(row)),
+      table(typeof titles === "function" ? titles() : titles, this.items.map(row)),
       el("p", { class: "footnote" },
         el("span", {}, `${this.#extent(reply.more)} ${read}`),
         newer,

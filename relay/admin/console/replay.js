@@ -42,12 +42,12 @@ async function dryRun(signal) {
   const choice = { to, since, until, q: query || null, ...(which.value && { [which.value]: true }) };
   const { replayed, left_out: leftOut, summarized, warnings } = await post("replay", { ...choice, dry_run: true }, signal);
   const remarks = [...warnings];
-  if (leftOut) remarks.push(`this leaves out ${count(leftOut, "event")} with no route to ${to}`);
+  if (leftOut) remarks.push(`this leaves out ${count(leftOut, "event")} with no route to ${to}. To send them, choose "All, whatever the routes say"`);
   if (inInbox(inbox) && nowMs - inbox.oldest_seconds * 1000 <= untilMs) {
     remarks.push(`the count leaves out ${count(inInbox(inbox), "request")} in the inbox, `
       + "and the replay takes any matching events that are routed by then");
   }
-  if (!replayed) return show($("replay-result"), el("p", {}, "No event matches, so there is nothing to replay."), warningsOf(remarks));
+  if (!replayed) return show($("replay-result"), el("p", {}, `${leftOut ? "No route takes the matching events" : "No event matches"}, so there is nothing to replay.`), warningsOf(remarks));
   if (destinations[to].state !== "healthy") remarks.push(`${to} is ${destinations[to].state}, so the events will wait`);
   show($("replay-result"));
   confirmFirst({

@@ -79,6 +79,7 @@ function traced(item) {
       ["Ref", item.ref],
     ]),
     fates.length ? el("ul", { class: "panel fates" }, fates) : null,
+    item.behind && el("p", {}, el("a", { href: `#events?${new URLSearchParams(item.behind)}` }, `Find its events in ${item.behind.archive}`)),
     el("h4", {}, "As received, before any redaction"),
     el("pre", { "aria-live": "off" }, indented(item.event)),
   );

@@ -36,7 +36,7 @@ def run_scan(
             try:
                 return await work(scan, progress)
             finally:
-                warn(scan.warnings())
+                warn(await scan.warnings())
 
     with refusals():
         return asyncio.run(run())

@@ -20,6 +20,7 @@ from relay.seal.keys import PublicKey
 from relay.seal.reader import Opened, Reader
 from relay.seal.storage import Storage, StorageError
 from relay.search.filters import Filter
+from relay.search.history import position
 from relay.search.views import HistoryView
 from relay.status.wording import count
 
@@ -51,10 +52,14 @@ class ArchiveScan:
         *,
         source: str | None = None,
         head: str | None = None,
+        before: str | None = None,
         advance: Callable[[float, int], None] = lambda fraction, events: None,
     ) -> None:
         """`source` is that of the objects that record none. `advance` hears of the progress."""
-        self.reader = Reader(storage, wanted.since_ms, wanted.until_ms, keys, head=head)
+        self._before = position(before) if before else (wanted.until_ms + 1, 0)
+        self.reader = Reader(storage, wanted.since_ms, min(wanted.until_ms, self._before[0]), keys, head=head)
+        self.next: str | None = None
+        """If `newest` has left some out, the `before` that goes on."""
         self._wanted, self._source, self._advance = wanted, source, advance
         self._location, self._found = storage.location, 0
 
@@ -78,12 +83,13 @@ class ArchiveScan:
             raise BadRequestError(f"{name} does not record whose events it holds: name them with --source")
         first_ms = layout.first_event_ms("/".join(name.split("/")[-4:])) or 0
         try:
-            for block in _blocks(one.content):
+            for number, block in enumerate(_blocks(one.content)):
+                if number:
+                    await asyncio.sleep(0)
                 events = [_event(line, source, first_ms) for line in self._wanted.possible_lines(block)]
                 if events and (found := [events[n] for n in self._wanted.select(events)]):
                     self._found += len(found)
                     yield found
-                await asyncio.sleep(0)
         except (zlib.error, ValueError, RecursionError):
             self.reader.report.fault("unreadable", name, "is not gzip of JSON objects, one a line")
 
@@ -102,10 +108,16 @@ class ArchiveScan:
                 if len(best) > limit and day and day.stop <= best[-1].received_ms:
                     break
                 async for events in self.events_of(one):
-                    best = heapq.nlargest(limit + 1, best + events, key=lambda event: event.received_ms)
+                    best += [event for event in events if _age_order(event) < self._before]
+                    best = heapq.nlargest(limit + 1, best, key=_age_order)
+        if len(best) > limit:
+            self.next = "-".join(map(str, _age_order(best[limit - 1])))
         return list(map(_view, best[:limit])), len(best) > limit
 
-    def warnings(self) -> list[str]:
+    async def count(self) -> int:
+        return sum([len(events) async for one in self.objects() async for events in self.events_of(one)])
+
+    async def warnings(self) -> list[str]:
         """They begin with the faults, by which the answer may lack events."""
         faults = self.reader.faults
         more = (
@@ -163,7 +175,11 @@ def _time_of(fields: JsonObject, first_ms: int) -> int:
     return first_ms
 
 
+def _age_order(event: Event) -> tuple[int, int]:
+    return event.received_ms, xxhash.xxh3_64_intdigest(event.line)
+
+
 def _view(event: Event) -> HistoryView:
     """An archive keeps neither refs nor routes."""
-    event.ref = xxhash.xxh3_64_intdigest(event.line)
+    _, event.ref = _age_order(event)
     return HistoryView.around(event, routes=(), to=())
