@@ -18,8 +18,10 @@ from relay.detections.hits import Matcher
 from relay.detections.window import Window
 from relay.search.query import typed_filter
 from tests.harness.commands import lines, run
-from tests.harness.events import event
+from tests.harness.events import event, events
 from tests.harness.stage import stored
+from tests.seal.test_questions import write
+from tests.seal.vaults import Vault
 
 DAY = datetime(2026, 3, 2, tzinfo=UTC)
 CLONE = {"details": {"custom_message": {"verb": "clone"}}}
@@ -124,3 +126,16 @@ def test_a_findings_search_finds_its_events_whatever_the_name_holds(name):
     [incident] = Window({}).count(detection, Matcher([detection]).hits(events[:1]), 10**6)
     query = finding_of(detection, incident).query
     assert typed_filter(query).select(events) == typed_filter([query]).select(events) == [0]
+
+
+def test_detect_reads_a_sealed_archive_against_its_chain(relay, tmp_path):
+    vault = Vault(tmp_path)
+    for minute in (7, 6):
+        at = f"2026-03-04T05:0{minute}:00Z"
+        name = write(vault, events(5, event_type=FAILED, created_at=at), at=at)
+    vault.seal()
+    [finding] = lines(relay, "detect", "--from", vault.path)
+    assert finding["relay_detection"]["first_at"] == "2026-03-04T05:06:00.000Z"
+    (vault.path / name).unlink()
+    result = run(relay, "detect", "--from", vault.path, exits=1)
+    assert (result.stdout, name in result.stderr) == ("", True)
