@@ -9,7 +9,7 @@ from xxhash import xxh3_128_digest
 from relay.config.detections import Detection
 from relay.config.field_names import MEANING_FIELDS
 from relay.config.schema import Condition, Operators
-from relay.detections.hits import LONGEST_VALUE, Value
+from relay.detections.hits import Value, as_pattern
 from relay.detections.window import Incident
 from relay.events import Event, JsonObject
 from relay.events.relay_fields import DETECTION
@@ -70,11 +70,7 @@ def _put(fields: JsonObject, steps: list[str], value: object) -> None:
 
 def _query(detection: Detection, group: dict[str, Value]) -> str:
     """A condition that a search cannot say is left out, so it may find more than was counted."""
-    conditions = dict(detection.match)
-    for path, value in group.items():
-        if value is not None:
-            text = str(value)
-            conditions[path] = (text if len(text) <= LONGEST_VALUE else f"{text[:LONGEST_VALUE]}*",)
+    conditions = detection.match | {path: (as_pattern(v),) for path, v in group.items() if v is not None}
     if len(detection.unless) == 1:
         conditions |= {f"{path}!": condition for path, condition in detection.unless.items()}
     terms = [f"{path}={_typed(condition)}" for path, condition in conditions.items() if None not in condition]

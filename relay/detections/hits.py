@@ -1,5 +1,6 @@
 """Picks the events that detections count, and keeps of each only what counting needs."""
 
+import re
 from collections.abc import Sequence
 
 import msgspec
@@ -17,7 +18,9 @@ from relay.events.shapes import TEST_FIELD
 from relay.formats import meaning_of
 from relay.routing.rules import Clauses, Rules
 
-LONGEST_VALUE = 200
+_LONGEST_BYTES = 120
+"""Strangers choose values, and a long one must not take the room of many."""
+_CUT = re.compile(r"…[0-9a-f]{16}\Z")
 _NEVER_COUNTED = frozenset((TEST_FIELD, SUMMARY, DETECTION))
 _encode = msgspec.json.Encoder(order="sorted", enc_hook=str).encode
 
@@ -113,6 +116,11 @@ def _bounded(value: Json) -> Value:
     if type(value) is int and value.bit_length() < 64:
         return value
     text = value if type(value) is str else _encode(value).decode()
-    if len(text) <= LONGEST_VALUE:
+    if len(data := text.encode()) <= _LONGEST_BYTES:
         return text
-    return f"{text[:LONGEST_VALUE]}…{xxh3_64_hexdigest(text.encode())}"
+    return f"{data[:_LONGEST_BYTES].decode(errors='ignore')}…{xxh3_64_hexdigest(data)}"
+
+
+def as_pattern(value: Value) -> str:
+    """What a condition must say to match a value that may have been cut."""
+    return _CUT.sub("*", str(value))

@@ -6,6 +6,7 @@ from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from relay.events.relay_fields import is_own
 from relay.events.times import rfc3339
 from relay.logs import log
 from relay.routing import route_drift
@@ -209,6 +210,7 @@ async def _may_lack_events(store: Store, miss: MissedPeriod, former_names: Mappi
             event
             for event, verdict in found
             if not any(to == name or event.received_ms <= former_names.get(to, 0) for to in verdict.to)
+            and not is_own(event)
         ]
         if any(verdict.to for verdict in rules.judge(others)):
             return True

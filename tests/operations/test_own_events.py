@@ -4,7 +4,9 @@ import pytest
 
 from relay.events import Event
 from relay.events.times import now_ms
+from relay.process.reconciler import _may_lack_events
 from relay.store.core.packs import RoutingDecision
+from relay.store.ledger.missed_periods import MissedPeriod
 from relay.store.queues import own_events
 from tests.harness.commands import run
 from tests.harness.events import event
@@ -26,6 +28,9 @@ def test_an_own_event_is_queued_traced_and_balanced_and_no_replay_routes_it(stag
     assert traced["destinations"]["archive"]["state"] == "waiting"
     balance = json.loads(run(stage, "status", "--json").stdout)["balance"]
     assert (balance["remainder"], balance["destinations"]["archive"]["routed"]) == (0, 1)
+
+    since_then = MissedPeriod("siem", now_ms() - 3_600_000, now_ms())
+    assert not stage.do(lambda store: _may_lack_events(store, since_then, {}))
 
     (tmp_path / "kept.ndjson").write_text(json.dumps(fields))
     for origin in (["--since", "1h"], ["--from", tmp_path / "kept.ndjson", "--since", "2001-01-01"]):
