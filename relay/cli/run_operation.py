@@ -175,7 +175,10 @@ def _bar(verb: str, progress: Progress) -> Iterator[Callable[[list[str]], None]]
         "{task.description}",
         bars.TimeElapsedColumn(),
     )
-    with bars.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    hidden = not console.is_terminal
+    with bars.Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=hidden
+    ) as bar:
         row = bar.add_task("", total=1)
 
         def draw(remarks: list[str]) -> None:

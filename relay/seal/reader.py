@@ -142,7 +142,11 @@ class Reader:
 
         # An event from a clock that is ahead was sealed before its day began.
         if in_doubt():
+            link = walk.before
             async for found in walk.earlier():
+                if link is None or link.sha256 != found.head.sha256:
+                    break
+                link = found.previous
                 self._want(found.listings)
                 if not in_doubt():
                     break

@@ -296,6 +296,10 @@ def test_an_export_needs_a_whole_chain_of_the_key_that_reaches_the_end(spring, t
     open_period = ("--since", "2026-03-01", "--until", rfc3339(now_ms() + DAY))
     assert "not over" in export(spring, spring.path, tmp_path / "open", *open_period).stderr
     assert "INCOMPLETE" in (tmp_path / "open/report.txt").read_text()
+    assert (
+        "chain begins at 2026-02-27"
+        in export(spring, spring.path, tmp_path / "feb", "--month", "2026-02").stderr
+    )
     # A later digest may list a late object, so it bears on March too.
     spring.digest(5).unlink()
     assert "5.note is missing" in refusal("--month", "2026-03")

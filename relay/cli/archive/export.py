@@ -84,7 +84,6 @@ def export(
         manifest = run_scan(path, origin, wanted, source, key_paths, write, checked_head(head))
     except OSError as error:
         raise BadConfiguration(f"cannot write {output}: {error.strerror}") from None
-    if not manifest.period_is_closed:
-        warn([f"the period is not over: this has only what was sealed until {manifest.sealed_until}"])
+    warn(manifest.gaps())
     say(f"Exported {count(manifest.events)} to {output}. Read {output / 'report.txt'}.")
     say(f"Head {manifest.head}")

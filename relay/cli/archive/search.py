@@ -1,7 +1,9 @@
 """`relay search --from`, and how it and `relay export` run a scan."""
 
 import asyncio
+import sys
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -54,9 +56,11 @@ def search_archive(
     """The exit status is 1 if a fault may have kept events from the answer."""
 
     async def find(scan: ArchiveScan, progress: Progress) -> bool:
-        await rows.list_out(
-            limit, lambda most: with_progress("Searching", progress, scan.newest(most)), scan.everything
-        )
+        shown = partial(with_progress, "Searching", progress)
+        if sys.stdout.isatty():  # A bar would mix with the rows, so it ends before them.
+            await rows.list_out(limit, lambda most: shown(scan.newest(most)), scan.everything)
+        else:
+            await shown(rows.list_out(limit, scan.newest, scan.everything))
         return bool(scan.reader.faults)
 
     faulty = run_scan(path, origin, wanted, source, key_paths, find)

@@ -1,11 +1,12 @@
 """What an export says of itself: `manifest.json` for programs, and `report.txt` for people."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import msgspec
 
 from relay.logs import inert
+from relay.status.wording import count
 
 _READ = (
     "Every object that is filed under a UTC day of the period, and is sealed by a digest up to the head, "
@@ -17,12 +18,12 @@ EXTRACT FROM A SEALED ARCHIVE OF GITLAB AUDIT EVENTS
 Archive    {m.archive}
 Period     {m.question.since} to {m.question.until}, both included
 Search     {search}
-Result     {m.events:,} events in events.ndjson; repeats left out: {m.repeats:,}
-Read       {objects:,} objects with {read:,} events; written after the period: {late:,} objects
+Result     {events} in events.ndjson; repeats left out: {m.repeats:,}
+Read       {objects} with {read}; written after the period: {late}
 Chain      digests {m.first_digest} to {m.last_digest}, from {m.sealed_from} to {m.sealed_until}
 Head       {m.head}
 {keys}
-{open}
+{gaps}
 SHA-256
 {hashes}
 
@@ -36,7 +37,8 @@ WHAT IT DOES NOT PROVE
 - That GitLab sent every event, that each was routed here, or that one is true.
 - That the head is the archive's own. Compare it with one that was kept
   elsewhere: only that shows a cut tail, or a chain written with a stolen key.
-- Anything about events that were sealed after this head.
+- That no event of the period was sealed after this head, or before the first
+  of these digests, as one from a clock that is ahead can be.
 
 This folder is not signed. To check it, repeat the export from the archive, with
 keys that you got from their owner, and compare the files:
@@ -91,6 +93,13 @@ class Manifest(msgspec.Struct, kw_only=True):
     repeats: int
     sha256: dict[str, str]
 
+    def gaps(self) -> Iterator[str]:
+        """The parts of the period in which nothing was being sealed."""
+        if self.sealed_from > self.question.since:
+            yield f"the chain begins at {self.sealed_from}, after the period does"
+        if not self.period_is_closed:
+            yield f"the period is not over where the chain ends, at {self.sealed_until}"
+
 
 def page(m: Manifest, manifest_sha256: str) -> str:
     question = m.question
@@ -101,11 +110,12 @@ def page(m: Manifest, manifest_sha256: str) -> str:
     return _PAGE.format(
         m=m,
         search=inert(shlex.join(question.arguments())) or "every event",
-        objects=sum(day.objects for day in m.days),
-        read=sum(day.events for day in m.days),
-        late=sum(day.written_after_the_period for day in m.days),
+        events=count(m.events),
+        objects=count(sum(day.objects for day in m.days), "object"),
+        read=count(sum(day.events for day in m.days)),
+        late=count(sum(day.written_after_the_period for day in m.days), "object"),
         keys="\n".join(f"Key        {key}" for key in m.keys),
-        open="" if m.period_is_closed else "\nINCOMPLETE: the chain ends before the period does.\n",
+        gaps="".join(f"\nINCOMPLETE: {gap}.\n" for gap in m.gaps()),
         hashes="\n".join(f"{sha256}  {name}" for name, sha256 in hashes.items()),
         command=inert(shlex.join([*command, *question.arguments()])),
     )
