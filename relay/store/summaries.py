@@ -11,6 +11,7 @@
 A group is stored as the id of its summary, then a `GroupTotals` in MessagePack.
 """
 
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ _AT_ONCE = 500
 _SHARED = f"local OVERHEAD, MOST_ADDRESSES = {_GROUP_OVERHEAD_BYTES}, {MOST_ADDRESSES}\n" + lua("summaries")
 _CLAIM = Script(_SHARED + "return claim(KEYS, cmsgpack.unpack(ARGV[1]))", "allow-oom")
 _CLOSE = Script(_SHARED + "return close(KEYS, cmsgpack.unpack(ARGV[1]))", "allow-oom")
-_COUNT = _SHARED + "count_events(keys, cmsgpack.unpack(blobs[1]), blobs[2], add_receipt)"
+_COUNT = _SHARED + "count_events(keys, cmsgpack.unpack(blobs[1]), blobs[2], blobs[3], add_receipt)"
 
 
 class GroupTotals(msgspec.Struct, array_like=True, gc=False):
@@ -50,7 +51,7 @@ class GroupTotals(msgspec.Struct, array_like=True, gc=False):
     last_ms: int = 0
     written: float = 0
     received: float = 0
-    addresses: list[str] = []
+    addresses: set[str] = set()
 
 
 class Timing(NamedTuple):
@@ -58,7 +59,7 @@ class Timing(NamedTuple):
     late_ms: int
 
 
-class Offer(NamedTuple):
+class Offer(msgspec.Struct, array_like=True, gc=False):
     """An event that goes whole if its group is not open."""
 
     position: int
@@ -67,13 +68,11 @@ class Offer(NamedTuple):
     id_json: str
 
 
-class GroupPart(NamedTuple):
+class GroupPart(msgspec.Struct, gc=False):
     """What one step adds to a group."""
 
     group: str
     end_ms: int
-    new_id: bytes
-    """For the summary, if these are the first events that it counts."""
     totals: GroupTotals
     refs: list[int]
 
@@ -130,12 +129,14 @@ def count(
     receipt_keys: dict[str, int] = {}
     plain, blobs = [], []
     for part in parts:
-        pieces = list(summary_receipts.encode(name, part.refs))
+        pieces = summary_receipts.encode(name, part.refs)
         places = [(receipt_keys.setdefault(key, len(receipt_keys) + 1), len(data)) for key, data in pieces]
         plain.append((part.group, part.end_ms, part.totals, places))
-        blobs += [part.new_id, *(data for _, data in pieces)]
+        blobs += [data for _, data in pieces]
     order = _encode((name, timing, [pack.hex() for pack in pack_ids], plain))
-    move.attach(_COUNT, [*_lanes(name), *receipt_keys], order, b"".join(blobs))
+    move.attach(
+        _COUNT, [*_lanes(name), *receipt_keys], order, os.urandom(ID_BYTES * len(parts)), b"".join(blobs)
+    )
     events = sum(len(part.refs) for part in parts)
     move.count(Stat.ROUTED_TO.of(name), -events)
     move.count(Stat.HELD_BACK.of(name), events)

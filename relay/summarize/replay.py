@@ -11,7 +11,7 @@ from relay.store import Store
 from relay.store.core import packs
 from relay.store.core.summary_receipts import summary_id
 from relay.store.summaries import MOST_ADDRESSES, GroupTotals, Replayed, queue_replayed
-from relay.summarize.groups import Grouping, summary
+from relay.summarize.groups import Grouping, add_up, summary
 
 _MOST_GROUPS = 50_000
 _MOST_HELD = 1_000_000
@@ -41,19 +41,11 @@ class ReplayGroups:
                 if member:
                     self._open[member.group.key] = _Open(GroupTotals(member.id_json, member.group.values))
                 continue
-            counted = group.totals
-            counted.first_ms = min(counted.first_ms, member.created_ms) if group.refs else member.created_ms
-            counted.last_ms = max(counted.last_ms, member.created_ms)
-            counted.count += 1
-            counted.written += member.written
-            counted.received += member.received
             group.refs.append(event.ref)
             group.size += len(event.line)
             self._held += 1
-            if member.address not in counted.addresses:
-                counted.addresses.append(member.address)
-                if len(counted.addresses) >= MOST_ADDRESSES:
-                    self._close(member.group.key)
+            if len(add_up(group.totals, [member]).addresses) >= MOST_ADDRESSES:
+                self._close(member.group.key)
         return whole
 
     def summaries(self, *, of_all: bool) -> list[list[Replayed]]:
@@ -74,6 +66,8 @@ class ReplayGroups:
         self._held -= len(group.refs)
         if group.refs:
             self._made += 1
-            own_id = xxh3_64_digest(msgspec.msgpack.encode((self._name, self._made, key, group.totals)))
+            own_id = xxh3_64_digest(
+                msgspec.msgpack.encode((self._name, self._made, key, group.totals), order="deterministic")
+            )
             made = summary(summary_id(own_id), group.totals)
             self._closed.append(Replayed(own_id, made, group.refs, group.size))

@@ -3,7 +3,8 @@
 import pytest
 
 from relay.config.destination import Summarize
-from relay.summarize.groups import Grouping, summary, totals
+from relay.store.summaries import GroupTotals
+from relay.summarize.groups import Grouping, add_up, summary
 from tests.harness.commands import run
 from tests.harness.events import event
 from tests.harness.stage import stored
@@ -75,7 +76,7 @@ def test_a_summary_states_only_what_is_true_of_all_its_events():
         event(author_id=2, entity_id=30, ip_address="10.0.0.1", **git(written_bytes=7)),
         by=("entity_type", "details.custom_message.action", "details.absent"),
     )
-    assert summary("s", totals(held)).fields() == {
+    assert summary("s", add_up(GroupTotals("null", held[0].group.values), held)).fields() == {
         "id": "s",
         "event_type": "repository_git_operation",
         "created_at": "2026-03-04T05:30:00.000Z",

@@ -4,9 +4,11 @@ There is one for each run and destination. It is a row of records: a summary's i
 and the events' numbers within the run. Earlier releases never ask for it.
 """
 
+import bisect
 import struct
 import uuid
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from xxhash import xxh3_128_digest
 
@@ -26,18 +28,21 @@ def summary_id(stored: bytes) -> str:
     return str(uuid.UUID(bytes=xxh3_128_digest(stored), version=4))
 
 
-def encode(destination: str, refs: Sequence[int]) -> Iterator[tuple[str, bytes]]:
+def encode(destination: str, refs: Sequence[int]) -> list[tuple[str, bytes]]:
     """For each run among `refs`: the key, and what follows the id in a record."""
-    runs: dict[int, list[int]] = {}
-    for ref in refs:
-        runs.setdefault(ref & ~_MOST, []).append(ref & _MOST)
-    for run, numbers in runs.items():
-        for start in range(0, len(numbers), _MOST):
-            some = numbers[start : start + _MOST]
-            yield (
-                receipts.key_name(name_of(destination), run),
-                struct.pack(f">{len(some) + 1}H", len(some), *some),
-            )
+    refs, found = sorted(refs), []
+    while refs:
+        run = refs[0] & ~_MOST
+        count = min(bisect.bisect(refs, run | _MOST), _MOST)
+        numbers = [ref & _MOST for ref in refs[:count]]
+        found.append((_key_name(destination, run), struct.pack(f">{count + 1}H", count, *numbers)))
+        del refs[:count]
+    return found
+
+
+@lru_cache(maxsize=64)
+def _key_name(destination: str, run: int) -> str:
+    return receipts.key_name(name_of(destination), run)
 
 
 def read(data: bytes, refs: Collection[int]) -> dict[int, list[str]]:

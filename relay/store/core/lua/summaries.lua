@@ -59,15 +59,16 @@ local function add(totals, more)
   return totals
 end
 
--- cmsgpack cannot read bytes, so `blob` has each part's new id and the pieces of its receipts.
-local function count_events(keys, order, blob, add_receipt)
+-- cmsgpack cannot read bytes, so these come apart: an id for each part, in case its group has none yet,
+-- and in `blob` the pieces of the parts' receipts.
+local function count_events(keys, order, ids, blob, add_receipt)
   local state, groups, due, claims = unpack(keys)
   local name, timing, packs, parts = unpack(order)
   local receipts, at, events, grown = {}, 1, 0, 0
-  for _, part in ipairs(parts) do
+  for n, part in ipairs(parts) do
     local group, end_ms, totals, pieces = unpack(part)
-    local id, old = string.sub(blob, at, at + ID - 1), call('HGET', groups, group)
-    at, events = at + ID, events + totals[COUNT]
+    local id, old = string.sub(ids, (n - 1) * ID + 1, n * ID), call('HGET', groups, group)
+    events = events + totals[COUNT]
     if old then  -- Or else it has been closed since the claim.
       local before = cmsgpack.unpack(string.sub(old, ID + 1))
       totals[FIRST_ID] = before[FIRST_ID]
@@ -76,7 +77,7 @@ local function count_events(keys, order, blob, add_receipt)
     local data = id .. cmsgpack.pack(totals)
     if #totals[ADDRESSES] < MOST_ADDRESSES then
       call('HSET', groups, group, data)
-      call('ZADD', due, due_at(end_ms, timing), group)
+      if not old or end_ms < now then call('ZADD', due, due_at(end_ms, timing), group) end
     else
       shut(keys, group, data)
     end
