@@ -29,7 +29,7 @@ from relay.store.queues import own_events
 
 MOST_ADDRESSES = 200
 """A group with this many is closed early, so that its summary stays small."""
-_GROUP_OVERHEAD_BYTES = 200
+_GROUP_OVERHEAD_BYTES = 300
 _CLOSE_EARLY = 0.8
 """Of the share. The rest is for what comes before the next round."""
 _AT_ONCE = 500

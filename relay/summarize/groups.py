@@ -1,10 +1,10 @@
 """Which events belong together, and the summary that stands for them. No I/O."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from ipaddress import ip_network
-from itertools import chain, repeat
 from typing import Annotated
 
 import msgspec
@@ -31,7 +31,6 @@ _BY = (
     *("author_id", "author_name", "details.author_class", "entity_id", "entity_type", "entity_path"),
     *(f"{_MESSAGE}.action", f"{_MESSAGE}.verb", "ip_address"),
 )
-_MEASURED = ("id", "created_at", "ip_address", f"{_MESSAGE}.written_bytes", f"{_MESSAGE}.received_bytes")
 _MARKS = (TEST_FIELD, SUMMARY)
 _PRIVATE = (
     "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 fc00::/7 fe80::/10 ::1"
@@ -40,34 +39,51 @@ _IS_PRIVATE = Clauses([{"ip_address": (Operators(cidr=tuple(map(ip_network, _PRI
 _LONGEST_VALUES = 4096
 _LONGEST_WORD = 100
 """An id or an address."""
-_LARGEST_SIZE = 2**40
-_REMEMBERED_GROUPS = 5000
+_REMEMBERED = 10_000
 _AT_ONCE = 100
-"""Parsed events are large. This many stay in the processor's cache."""
-_MISSING = msgspec.Raw(b"?")
+"""Parsed events are large."""
 _EPOCH, _MILLISECOND = datetime.fromtimestamp(0, UTC), timedelta(milliseconds=1)
-_Moments = list[Annotated[datetime, msgspec.Meta(tz=True)]]
+_LATEST_MS = 7_000_000_000_000
 
+_Size = Annotated[int, msgspec.Meta(ge=0, lt=2**40)]
+
+
+class _Transfer(msgspec.Struct, gc=False):
+    written_bytes: _Size | None = 0
+    received_bytes: _Size | None = 0
+
+
+class _Details(msgspec.Struct, gc=False):
+    custom_message: _Transfer | str | None = None
+
+
+class _Measures(msgspec.Struct, gc=False, kw_only=True):
+    """What differs between the events of a group. An event that does not fit goes whole."""
+
+    id: Json = None
+    details: _Details = msgspec.field(default_factory=_Details)
+    ip_address: Annotated[str, msgspec.Meta(max_length=_LONGEST_WORD)] | None
+    created_at: Annotated[datetime, msgspec.Meta(tz=True)]
+
+
+_NO_TRANSFER = _Transfer()
+_decode_measures = msgspec.json.Decoder(_Measures).decode
 _encode = msgspec.json.Encoder().encode
-
-
-class EventGroup(msgspec.Struct, gc=False):
-    key: str
-    end_ms: int
-    values: str
-    """JSON: the source, the type, and by path the values that all its events have."""
 
 
 class Member(msgspec.Struct, gc=False):
     """An event that may be counted."""
 
-    group: EventGroup
+    group: str
+    end_ms: int
+    """Of its window."""
+    values: str
+    """JSON: the source, the type, and by path the values that all events of the group have."""
     event: Event
     id: Json
     created_ms: int
     address: str
-    written: int
-    received: int
+    transfer: _Transfer
 
     @property
     def id_json(self) -> str:
@@ -84,98 +100,80 @@ class Grouping:
         self._unless = 1 << len(matches) if settings.unless else 0
         by = _BY if settings.by is None else settings.by
         self._by_address = "ip_address" in by
-        self._by = [path for path in by if path not in (*BESIDE_THE_LINE, "ip_address")]
+        self._by = {path: path.split(".") for path in by if path not in (*BESIDE_THE_LINE, "ip_address")}
         named = {*(path for clause in (*matches, settings.unless) for path in clause), *self._by, *_MARKS}
-        self._read = field_reader({*named, *_MEASURED})
-        self._deciding = [*self._by, *named.difference(self._by, BESIDE_THE_LINE)]
-        self._remembers = named.isdisjoint(MEANING_FIELDS)  # Any field may bear on an event's meaning.
-        self._groups: dict[bytes, EventGroup | None] = {}
+        self._read = field_reader(named)
+        self._ignores_text = named.isdisjoint(("details", _MESSAGE, *MEANING_FIELDS))
+        self._known: dict[bytes, tuple[str, str] | tuple[()]] = {}
 
     def members(self, events: Sequence[Event]) -> list[Member | None]:
         """None for an event that must go whole: also one with anything that a summary could not state."""
-        parts = packs.cut([len(event.line) for event in events], _AT_ONCE, packs.PACK_BYTES)
-        return list(chain.from_iterable(self._members(events[part]) for part in parts))
-
-    def _members(self, events: Sequence[Event]) -> list[Member | None]:
-        """It reads a field of all events at once, and works out each group once, which halves its time."""
-        parsed = self._read(events)
-        column = _columns(list(map(as_streamed, parsed)))
-        deciding = zip(*map(column, self._deciding), strict=True)
-        ids, times, addresses, *sizes = (column(path, None) for path in _MEASURED)
         members: list[Member | None] = []
-        for event, fields, values, event_id, created_ms, address, written, received in zip(
-            events, parsed, deciding, ids, _milliseconds(times), addresses, *sizes, strict=True
-        ):
-            address, written, received = address or "", written or 0, received or 0
-            if not (
-                type(written) is type(received) is type(created_ms) is int
-                and 0 <= written | received < _LARGEST_SIZE
-                and type(address) is str
-                and len(address) <= _LONGEST_WORD
-                and not event.unparsed
-            ):
-                members.append(None)
-                continue
-            end_ms = created_ms - created_ms % self.every_ms + self.every_ms
-            place = _place(address) if self._by_address else None
-            known_as = _encode((event.source, event.type, values, end_ms, place))
-            if (group := self._groups.get(known_as)) is None and known_as not in self._groups:
-                group = self._group(event, fields, values, end_ms, place)
-                if len(self._groups) > _REMEMBERED_GROUPS:
-                    self._groups = {}
-                if self._remembers and len(known_as) < _LONGEST_VALUES:
-                    self._groups[known_as] = group
-            members.append(group and Member(group, event, event_id, created_ms, address, written, received))
+        for part in packs.cut([len(event.line) for event in events], _AT_ONCE, packs.PACK_BYTES):
+            members += map(self._member, events[part], self._read(events[part]))
         return members
 
-    def _group(
-        self, event: Event, fields: JsonObject, found: Sequence[Json], end_ms: int, place: object
-    ) -> EventGroup | None:
-        if event.type == DETECTION or not fields.keys().isdisjoint(_MARKS):
+    def _member(self, event: Event, fields: JsonObject) -> Member | None:
+        try:
+            measures = _measure(event) if "time" in fields else _decode_measures(event.line)
+        except ValueError:
+            measures = _measure(event)
+        if measures is None or event.unparsed:
             return None
+        if type(message := measures.details.custom_message) is not _Transfer:
+            if message and self._ignores_text and "details" in fields:
+                fields["details"]["custom_message"] = ""  # A job token's differs for each job.
+            message = _NO_TRANSFER
+        # Events that read the same are judged once.
+        read = _encode((event.source, event.type, fields))
+        if (known := self._known.get(read)) is None:
+            known = self._judge(event, fields)
+            if len(self._known) > _REMEMBERED:
+                self._known = {}
+            if len(read) < _LONGEST_VALUES:
+                self._known[read] = known
+        created_ms, address = (measures.created_at - _EPOCH) // _MILLISECOND, measures.ip_address or ""
+        if not (known and 0 <= created_ms < _LATEST_MS):
+            return None
+        end_ms = created_ms - created_ms % self.every_ms + self.every_ms
+        group = f"{known[0]} {end_ms} {_place(address) if self._by_address else ''}"
+        return Member(group, end_ms, known[1], event, measures.id, created_ms, address, message)
+
+    def _judge(self, event: Event, fields: JsonObject) -> tuple[str, str] | tuple[()]:
+        """The start of its group's name, and the group's values. Empty if it goes whole."""
+        if event.type == DETECTION or not fields.keys().isdisjoint(_MARKS):
+            return ()
         holding = self._clauses.holding(event.source, event.type, fields)
         if holding & self._unless or not holding & self._matches:
-            return None
-        pairs = zip(self._by, found, strict=False)
-        shared = {path: value for path, value in pairs if value is not None and value is not _MISSING}
+            return ()
+        streamed, shared = as_streamed(fields), {}
+        for path, steps in self._by.items():
+            value: Json = streamed
+            for step in steps:
+                value = value.get(step) if type(value) is dict else None
+            if value is None and steps[0] == "meta":
+                value = fields.get(path)  # audit_json.log has keys such as "meta.user".
+            if value is not None:
+                shared[path] = value
         values = _encode((event.source, event.type, shared))
         if len(values) > _LONGEST_VALUES:
-            return None
-        key = xxh3_128_hexdigest(values + _encode((self.every_ms, end_ms, place)))
-        return EventGroup(key, end_ms, values.decode())
+            return ()
+        return xxh3_128_hexdigest(values, seed=self.every_ms), values.decode()
 
 
-def _columns(events: list[JsonObject]) -> Callable[..., list[Json]]:
-    """Gives the value of each event at a path."""
-    objects = {"": events}
-
-    def column(path: str, missing: object = _MISSING) -> list[Json]:
-        parent, _, key = path.rpartition(".")
-        if parent == "meta":  # audit_json.log has keys such as "meta.user".
-            pairs = zip(events, column(parent), strict=True)
-            return [m[key] if type(m) is dict and key in m else one.get(path, missing) for one, m in pairs]
-        if parent not in objects:
-            objects[parent] = [one if type(one) is dict else {} for one in column(parent)]
-        return list(map(dict.get, objects[parent], repeat(key), repeat(missing)))
-
-    return column
+def _measure(event: Event) -> _Measures | None:
+    """For an event in another of GitLab's shapes, or with an unusual time."""
+    fields = as_streamed(event.fields())
+    if (created_ms := parse_ms(fields.get("created_at"))) is not None:
+        with contextlib.suppress(ValueError):
+            usual = {"created_at": rfc3339(created_ms), "ip_address": fields.get("ip_address")}
+            return msgspec.convert(fields | usual, _Measures)
+    return None
 
 
-def _milliseconds(times: list[Json]) -> list[int | None]:
-    """As `parse_ms`, but several times faster if all are written as GitLab does."""
-    try:
-        moments = msgspec.convert(times, _Moments)
-    except msgspec.ValidationError:
-        return list(map(parse_ms, times))
-    found: list[int | None] = [(moment - _EPOCH) // _MILLISECOND for moment in moments]
-    is_usual = not moments or 1970 < min(moments).year <= max(moments).year < 2200
-    return found if is_usual else list(map(parse_ms, times))
-
-
-@lru_cache(maxsize=10_000)
-def _place(address: str) -> str | bool:
-    """True for every private address."""
-    return bool(_IS_PRIVATE.holding("", "", {"ip_address": address})) or address
+@lru_cache(maxsize=_REMEMBERED)
+def _place(address: str) -> str:
+    return "private" if _IS_PRIVATE.holding("", "", {"ip_address": address}) else f"at {address}"
 
 
 def add_up(totals: GroupTotals, members: Sequence[Member]) -> GroupTotals:
@@ -188,8 +186,8 @@ def add_up(totals: GroupTotals, members: Sequence[Member]) -> GroupTotals:
             totals.first_ms = one.created_ms
         if one.created_ms > totals.last_ms:
             totals.last_ms = one.created_ms
-        totals.written += one.written
-        totals.received += one.received
+        totals.written += one.transfer.written_bytes or 0
+        totals.received += one.transfer.received_bytes or 0
         totals.addresses.add(one.address)
     return totals
 

@@ -35,17 +35,17 @@ class ReplayGroups:
         """Those that go whole. The others are counted."""
         whole = []
         for event, member in zip(events, self._grouping.members(events), strict=True):
-            group = self._open.get(member.group.key) if member else None
+            group = self._open.get(member.group) if member else None
             if not (member and group):
                 whole.append(event)
                 if member:
-                    self._open[member.group.key] = _Open(GroupTotals(member.id_json, member.group.values))
+                    self._open[member.group] = _Open(GroupTotals(member.id_json, member.values))
                 continue
             group.refs.append(event.ref)
             group.size += len(event.line)
             self._held += 1
             if len(add_up(group.totals, [member]).addresses) >= MOST_ADDRESSES:
-                self._close(member.group.key)
+                self._close(member.group)
         return whole
 
     def summaries(self, *, of_all: bool) -> list[list[Replayed]]:

@@ -46,15 +46,15 @@ class Summarizer:
         for entry, candidates in found:
             offers.append((entry.pack.id, []))
             for position, member in candidates:
-                if (group := member.group).key not in groups:
-                    groups[group.key] = []
-                    offers[-1][1].append(Offer(position, group.key, group.end_ms, member.id_json))
+                if member.group not in groups:
+                    groups[member.group] = []
+                    offers[-1][1].append(Offer(position, member.group, member.end_ms, member.id_json))
         firsts, mark = await summaries.claim(self._store, shard, name, timing, offers), (name,)
         for (entry, candidates), whole in zip(found, firsts, strict=True):
             for position, member in candidates:
                 if whole is not None and position not in whole:
                     entry.judged[position].held += mark
-                    groups[member.group.key].append(member)
+                    groups[member.group].append(member)
         return [members for members in groups.values() if members]
 
 
@@ -79,8 +79,8 @@ def _count(
     """The events have their refs by now."""
     parts = []
     for members in held:
-        group = members[0].group
-        totals = add_up(GroupTotals("null", group.values), members)
-        parts.append(GroupPart(group.key, group.end_ms, totals, [one.event.ref for one in members]))
+        first = members[0]
+        totals = add_up(GroupTotals("null", first.values), members)
+        parts.append(GroupPart(first.group, first.end_ms, totals, [one.event.ref for one in members]))
     size = sum([len(one.event.line) for members in held for one in members])
     summaries.count(move, name, timing, pack_ids, parts, size)

@@ -5,6 +5,7 @@ import pytest
 from relay.config.destination import Summarize
 from relay.store.summaries import GroupTotals
 from relay.summarize.groups import Grouping, add_up, summary
+from tests.gitlab_shapes import SHAPES, received, streamed
 from tests.harness.commands import run
 from tests.harness.events import event
 from tests.harness.stage import stored
@@ -60,7 +61,7 @@ def test_pushes_other_types_samples_and_anything_odd_go_whole(item):
 )
 def test_the_default_groups(one, other, together):
     first, second = members(event(**one), event(**other))
-    assert (first.group.key == second.group.key) == together
+    assert (first.group == second.group) == together
 
 
 def test_match_replaces_the_default_and_unless_narrows_it():
@@ -76,7 +77,7 @@ def test_a_summary_states_only_what_is_true_of_all_its_events():
         event(author_id=2, entity_id=30, ip_address="10.0.0.1", **git(written_bytes=7)),
         by=("entity_type", "details.custom_message.action", "details.absent"),
     )
-    assert summary("s", add_up(GroupTotals("null", held[0].group.values), held)).fields() == {
+    assert summary("s", add_up(GroupTotals("null", held[0].values), held)).fields() == {
         "id": "s",
         "event_type": "repository_git_operation",
         "created_at": "2026-03-04T05:30:00.000Z",
@@ -127,3 +128,18 @@ def test_settings_that_cannot_work_are_refused(make_relay, wrong):
     result = relay.command("check")
     assert result.returncode
     assert f"summarize.{next(iter(wrong))}" in result.stderr
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_of_gitlabs_shapes_is_read_as_the_stream_is(shape):
+    fields = streamed("repository_git_operation", {"action": "git-upload-pack", "written_bytes": 5})
+    one, other = Grouping(Summarize(every=3600)).members([received(fields), received(SHAPES[shape](fields))])
+    assert (other.group, other.address, other.transfer) == (one.group, one.address, one.transfer)
+    assert one.address
+
+
+def test_a_message_counts_where_a_setting_names_it():
+    items = [event(event_type=JOB_TOKEN, details={"custom_message": text}) for text in ("job 1", "job 2")]
+    assert len({one.group for one in members(*items)}) == 1
+    assert len({one.group for one in members(*items, by=("details.custom_message",))}) == 2
+    assert list(map(bool, members(*items, unless={"details.custom_message": ("* 2",)}))) == [True, False]
