@@ -17,6 +17,7 @@ from relay.events import Event, Json, JsonObject, as_streamed
 from relay.events.relay_fields import DETECTION, SUMMARY, SummaryFields
 from relay.events.shapes import TEST_FIELD
 from relay.events.times import now_ms, parse_ms, rfc3339
+from relay.logs import describe, log
 from relay.routing.fields import BESIDE_THE_LINE, field_reader
 from relay.routing.rules import Clauses
 from relay.store.core import packs
@@ -110,7 +111,11 @@ class Grouping:
         """None for an event that must go whole: also one with anything that a summary could not state."""
         members: list[Member | None] = []
         for part in packs.cut([len(event.line) for event in events], _AT_ONCE, packs.PACK_BYTES):
-            members += map(self._member, events[part], self._read(events[part]))
+            try:
+                members += list(map(self._member, events[part], self._read(events[part])))
+            except Exception as error:  # No event may stop the router.
+                log.warning("events_not_summarized", cause=describe(error), effect="they go whole")
+                members += [None] * len(events[part])
         return members
 
     def _member(self, event: Event, fields: JsonObject) -> Member | None:
@@ -121,7 +126,7 @@ class Grouping:
         if measures is None or event.unparsed:
             return None
         if type(message := measures.details.custom_message) is not _Transfer:
-            if message and self._ignores_text and "details" in fields:
+            if message and self._ignores_text and type(fields.get("details")) is dict:
                 fields["details"]["custom_message"] = ""  # A job token's differs for each job.
             message = _NO_TRANSFER
         # Events that read the same are judged once.
@@ -151,7 +156,7 @@ class Grouping:
             value: Json = streamed
             for step in steps:
                 value = value.get(step) if type(value) is dict else None
-            if value is None and steps[0] == "meta":
+            if value is None and steps[0] == "meta" and "meta" not in fields:
                 value = fields.get(path)  # audit_json.log has keys such as "meta.user".
             if value is not None:
                 shared[path] = value

@@ -1,6 +1,8 @@
 """Which events are counted together, what a summary states, and the setting itself."""
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from relay.config.destination import Summarize
 from relay.store.summaries import GroupTotals
@@ -143,3 +145,33 @@ def test_a_message_counts_where_a_setting_names_it():
     assert len({one.group for one in members(*items)}) == 1
     assert len({one.group for one in members(*items, by=("details.custom_message",))}) == 2
     assert list(map(bool, members(*items, unless={"details.custom_message": ("* 2",)}))) == [True, False]
+
+
+ODD = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.text(max_size=3) | st.just("2026-03-04T05:06:07Z"),
+    lambda inner: (
+        st.lists(inner, max_size=2)
+        | st.dictionaries(st.sampled_from(["custom_message", "written_bytes", "user"]), inner, max_size=2)
+    ),
+)
+KEYS = [
+    "id",
+    "time",
+    "created_at",
+    "details",
+    "custom_message",
+    "ip_address",
+    "meta",
+    "meta.user",
+    "target_id",
+]
+
+
+@given(st.dictionaries(st.sampled_from(KEYS), ODD, max_size=3))
+def test_an_odd_event_goes_whole_or_has_a_summary_and_does_not_affect_its_neighbour(changes):
+    for by in (None, ("details", "details.custom_message.user", "meta", "meta.user")):
+        plain, odd = members(event(), event() | changes, match={"source": ("gitlab",)}, by=by)
+        assert plain
+        if odd:
+            made = summary("s", add_up(GroupTotals(odd.id_json, odd.values), [odd]))
+            assert made.fields()["relay_summary"]["count"] == 1

@@ -121,8 +121,8 @@ local function close(keys, order)
     room, excess = room - 1, excess - (data and #data + OVERHEAD or 0)
   end
   local found = call('HRANDFIELD', closed, at_once, 'WITHVALUES')
-  -- Also a write for WAIT, if an earlier call has closed them.
-  if freed > 0 or #found > 0 then call('HINCRBY', state, 'group_bytes:' .. name, -freed) end
+  -- Also a write for WAIT, if an earlier call has closed them. Redis 7.0 would refuse `-freed` as "-0".
+  if freed > 0 or #found > 0 then call('HINCRBY', state, 'group_bytes:' .. name, 0 - freed) end
   if call('EXISTS', groups, closed) == 0 then write_off(state, name) end
   table.insert(found, 1, room <= 0 and 1 or 0)
   return found
