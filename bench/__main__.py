@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from bench import backlog, detections, enrich, steady, summaries, throughput
+from bench import backlog, detections, enrich, idle, steady, summaries, throughput
 from bench.report import Options, Report
 
 PARTS = {
@@ -24,7 +24,9 @@ PARTS = {
     "formats": backlog.formats,
     "enrich": enrich.warm_cache,
     "size": backlog.size,
-    "idle": steady.idle,
+    "idle": idle.starter,
+    "idle-shards": idle.many_shards,
+    "idle-sources": idle.many_sources,
 }
 
 

@@ -1,7 +1,6 @@
-"""The relay below its limit: latency at a steady rate, and the cost of doing nothing."""
+"""The relay below its limit: latency and CPU at a steady rate."""
 
 import contextlib
-import time
 from statistics import median
 
 from bench import subjects
@@ -11,7 +10,6 @@ from bench.report import Options, Report, percentile
 from bench.throughput import measure
 
 _RATE = 1000
-_IDLE_SECONDS = 20
 
 
 def latency(report: Report, options: Options) -> None:
@@ -28,20 +26,9 @@ def latency(report: Report, options: Options) -> None:
         deliveries.append(percentile([arrivals[n] - at for n, at in sent.answered.items()], 0.99) * 1000)
     report.under("at 1,000 events a second, p99 reply in ms", median(replies), 20)
     report.under("at 1,000 events a second, p99 from reply to delivery in ms", median(deliveries), 250)
-    report.note("at 1,000 events a second, CPU with Redis in % of a core", median(costs))
+    report.under("at 1,000 events a second, CPU with Redis in % of a core", median(costs), 35)
     each = median(costs) / 100 / _RATE * 1e6
     at_full_load = measure(subjects.relay, NEW_CONNECTIONS, options.seconds).cpu_microseconds
     report.note(
         "at 1,000 events a second, CPU for each event against the same at full load", each / at_full_load
     )
-
-
-def idle(report: Report, _: Options) -> None:
-    with contextlib.closing(Receiver()) as receiver, subjects.relay(receiver.port) as relay:
-        receiver.wait_for(generate(relay.port, NEW_CONNECTIONS, 1, rate=100).events)
-        time.sleep(3)
-        cpu = relay.cpu_seconds()
-        time.sleep(_IDLE_SECONDS)
-        report.under(
-            "idle, CPU with Redis in % of a core", (relay.cpu_seconds() - cpu) / _IDLE_SECONDS * 100, 1
-        )

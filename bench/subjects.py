@@ -117,6 +117,18 @@ def relay(receiver_port: int, *, secure: bool = False, **changes: Any) -> Iterat
 
 
 @contextlib.contextmanager
+def starter() -> Iterator[Subject]:
+    """What `relay init` writes, on free ports."""
+    with _subject() as subject:
+        path, command = subject.folder / "relay.yaml", [sys.executable, "-m", "relay"]
+        (subject.folder / "gitlab.token").write_text(TOKEN)
+        subprocess.run([*command, "init", "-c", path], check=True, capture_output=True)
+        path.write_text(path.read_text().replace(":8080", f":{subject.port}").replace(":9464", ":0"))
+        subject.start([*command, "run", "-c", path])
+        yield subject
+
+
+@contextlib.contextmanager
 def bare(_: int) -> Iterator[Subject]:
     with _subject() as subject:
         subject.start([sys.executable, Path(__file__).with_name("bare.py"), str(subject.port)])
