@@ -1,5 +1,7 @@
 """Every metric that a process counts itself. Labels come from the configuration or a fixed list."""
 
+from collections.abc import Container
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, metrics
 
 metrics.disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -72,3 +74,12 @@ GITLAB_READ_UNTIL = _gauge(
 GITLAB_CANARY = _gauge("gitlab_canary_seconds", "How long the latest canary took to arrive.", "source")
 GITLAB_FAILING = _gauge("gitlab_failing", "1 for each check of GitLab that fails.", "source", "reason")
 GITLAB_WARNING = _gauge("gitlab_warning", "1 for each check of GitLab that warns.", "source", "reason")
+
+
+def keep_destinations(names: Container[str]) -> None:
+    """Remove the series of all other destinations."""
+    counters = EVENTS_QUEUED, EVENTS_SETTLED, EVENTS_UNENRICHED, SENDS, DESTINATION_WARNINGS
+    for metric in (*counters, DELIVERY_SECONDS):
+        for sample in (sample for family in metric.collect() for sample in family.samples):
+            if sample.labels["destination"] not in names and sample.name.endswith(("_total", "_count")):
+                metric.remove(*sample.labels.values())

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 
 from relay import metrics
@@ -18,6 +19,12 @@ async def wait_or_timeout(stop: asyncio.Event, seconds: float) -> bool:
             async with asyncio.timeout(seconds):
                 await stop.wait()
     return stop.is_set()
+
+
+async def wait_for_tick(stop: asyncio.Event, seconds: float) -> bool:
+    """For a job that runs every `seconds`. Waking costs more than most jobs, so they all keep one beat."""
+    # The loop's timers may fire a little early, which must not count as another tick.
+    return await wait_or_timeout(stop, seconds * 1.05 - (time.monotonic() + seconds * 0.05) % seconds)
 
 
 class ByteSemaphore:

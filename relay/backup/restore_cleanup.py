@@ -13,7 +13,7 @@ from relay.logs import log
 from relay.store.core import keys
 from relay.store.core.client import Script, StoreError
 from relay.store.core.store import Store
-from relay.tasks import wait_or_timeout
+from relay.tasks import wait_for_tick
 
 _START = "restoring-"
 _EVERY_SECONDS = 1.0
@@ -63,7 +63,7 @@ async def keep_settling(store: Store, stop: asyncio.Event) -> None:
                     log.info("interrupted_restore_settled")
                 finally:
                     os.close(lock)
-        if await wait_or_timeout(stop, _EVERY_SECONDS):
+        if await wait_for_tick(stop, _EVERY_SECONDS):
             return
 
 

@@ -121,9 +121,8 @@ class Engine:
         most_bytes = self.destination.max_bytes
         taken = await reader.take(most_events, most_bytes, stubs=True)
         if not taken:
-            if not self._oversize:
-                self._sender.working_set.on_idle(time.monotonic())
-            taken = await reader.wait(stop, stubs=True)
+            self._on_idle(reader.shard)
+            taken = await reader.wait(stop, stubs=True, while_idle=lambda: self._on_idle(reader.shard))
         entries += self._ordinary(reader.shard, taken)
         deadline = time.monotonic() + self.destination.settings.batch.max_wait
         while entries and (left := deadline - time.monotonic()) > 0:
@@ -136,6 +135,12 @@ class Engine:
                 deadline = 0
             taken = await reader.take(most_events - events, most_bytes - size, stubs=True)
             entries += self._ordinary(reader.shard, taken)
+
+    def _on_idle(self, shard: int) -> bool:
+        """Return whether it may go on waiting. After new dead letters, `_may_take` must look again."""
+        if not self._oversize:
+            self._sender.working_set.on_idle(time.monotonic())
+        return shard in self._cycle.dead_letters_fit
 
     def _ordinary(self, shard: int, taken: list[Entry]) -> list[Entry]:
         """Pass on to the side queues what belongs there, and return the rest."""

@@ -6,6 +6,7 @@ holds them without their packs.
 
 import asyncio
 import gc
+import math
 import time
 from collections import defaultdict, deque
 
@@ -47,11 +48,13 @@ class SideQueue:
         for arrived in self._arrived.values():
             arrived.set()
 
-    async def _has_work(self, reader: StreamConsumer, stop: asyncio.Event, *, room: bool) -> bool:
+    async def _has_work(
+        self, reader: StreamConsumer, stop: asyncio.Event, *, room: bool, seconds: float = math.inf
+    ) -> bool:
         held, arrived = self._held[reader.shard], self._arrived[reader.shard]
         if not held:
             arrived.clear()
-            await wait_or_timeout(arrived, _IDLE_SECONDS)
+            await wait_or_timeout(arrived, seconds)
         elif not room or (self._sender.paused and await self._sender.is_paused()):
             await wait_or_timeout(stop, _LOOK_SECONDS)
         else:
@@ -69,7 +72,8 @@ class RetryQueue(SideQueue):
         async with asyncio.TaskGroup() as group:
             while not stop.is_set():
                 try:
-                    if await self._has_work(reader, stop, room=working_set.has_room(0, alone=True)):
+                    room, seconds = working_set.has_room(0, alone=True), _IDLE_SECONDS if loads else math.inf
+                    if await self._has_work(reader, stop, room=room, seconds=seconds):
                         async with reader.letting_go(taken := [held.popleft()[0]]):
                             if entry := await reader.fetch(taken[0]):
                                 taken.clear()

@@ -87,7 +87,8 @@ class DiskGuard:
     async def tend(self, link: RedisClient, *, settled: bool) -> None:
         """Raises StoreError. A server that is not `settled` yet keeps all its room for its backlog."""
         info, sizes = await self._measure(link)
-        self.interval = 0.1 if sizes.free - sizes.reserved < _AMPLE_BYTES else 0.5
+        left = sizes.free - sizes.reserved
+        self.interval = 0.1 if left < _AMPLE_BYTES else 0.5 if left < 4 * _AMPLE_BYTES else 1.0
         slack = self._room.slack
         if info["aof_rewrite_in_progress"]:  # Of the server's own accord.
             self._room.moving()

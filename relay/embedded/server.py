@@ -26,7 +26,7 @@ from relay.logs import log
 from relay.notices import Problem
 from relay.spool.disk_budget import DiskBudget
 from relay.store.core.client import RedisClient, StoreError
-from relay.tasks import wait_or_timeout
+from relay.tasks import wait_for_tick
 
 _SOCKET = "redis.sock"
 _PRIVATE_SOCKET = "start.sock"
@@ -175,7 +175,7 @@ class EmbeddedServer:
 
     async def watch(self, stop: asyncio.Event) -> None:
         """Restart the server whenever it dies, and keep it within its disk."""
-        while not await wait_or_timeout(stop, self._disk_guard.interval if self._serving else 0.1):
+        while not await wait_for_tick(stop, self._disk_guard.interval if self._serving else 0.1):
             await self._step()
 
     async def close(self) -> None:

@@ -10,11 +10,13 @@ from relay.config.schema import GitlabApi, Source
 from relay.gitlab.dedup import SavedEventFilter
 from relay.gitlab.jobs import Rounds, jobs_of
 from relay.gitlab.report import CheckReporter
-from relay.store import Store, StoreError
+from relay.store import Store, StoreError, read_counters
 from relay.store.gitlab import identity, polling
 from relay.tasks import Supervisor, wait_or_timeout
 
 _LOOK_SECONDS = 0.5
+_LOOKS_A_SECOND = 20
+"""At all sources together, so that many of them cost no more than ten."""
 _CLOSE_SECONDS = 2.0
 
 
@@ -47,10 +49,30 @@ class Pollers:
             for name, (source, api) in wanted.items():
                 report = reports.setdefault(name, CheckReporter(self._store, name))
                 tasks.start(f"poller {name}", partial(self._poll, name, source, api, report, tasks.stop))
+            if wanted:
+                tasks.start("gitlab reports", partial(self._report, wanted, reports, tasks.stop))
             try:
                 await self._changed.wait()
             finally:
                 await tasks.close(_CLOSE_SECONDS)
+
+    @property
+    def _look_seconds(self) -> float:
+        return max(_LOOK_SECONDS, len(self._wanted) / _LOOKS_A_SECOND)
+
+    async def _report(
+        self,
+        wanted: dict[str, tuple[Source, GitlabApi]],
+        reports: dict[str, CheckReporter],
+        stop: asyncio.Event,
+    ) -> None:
+        while True:
+            with contextlib.suppress(StoreError):
+                state = await read_counters(self._store)
+                for name, (source, api) in wanted.items():
+                    await reports[name].refresh(source, api, state)
+            if await wait_or_timeout(stop, self._look_seconds):
+                return
 
     async def _poll(
         self, name: str, source: Source, api: GitlabApi, report: CheckReporter, stop: asyncio.Event
@@ -74,8 +96,7 @@ class Pollers:
                         elif jobs and not leads:
                             await jobs.close(0)
                             jobs = None
-                    await report.refresh(source, api)
-                if await wait_or_timeout(stop, _LOOK_SECONDS):
+                if await wait_or_timeout(stop, min(self._look_seconds, store.config.queue.lease / 3)):
                     return
         finally:
             if jobs:

@@ -9,6 +9,7 @@ from relay.config.schema import GitlabApi, Source
 from relay.gitlab import jobs
 from relay.status import gitlab_health
 from relay.store import Store, read_counters
+from relay.store.core.counters import Counters
 from relay.store.gitlab import checks, seen_events
 from relay.store.gitlab.checks import CheckResult, Reason
 from relay.store.gitlab.polling import Slot
@@ -27,12 +28,12 @@ class CheckReporter:
         for outcome in ("answered", "limited", "failed"):
             metrics.GITLAB_REQUESTS.labels(name, outcome)
 
-    async def refresh(self, source: Source, api: GitlabApi) -> None:
+    async def refresh(self, source: Source, api: GitlabApi, state: Counters | None = None) -> None:
         store, name = self._store, self._name
         stored = await checks.read(store, name)
         outcomes = {job: stored.outcomes.get(job, CheckResult()) for job in jobs.jobs_of(source)}
         self.read_ms = stored.reach.read_ms if stored.reach else self.read_ms
-        tally = seen_events.tally(await read_counters(store), name)
+        tally = seen_events.tally(state or await read_counters(store), name)
         earlier = gitlab_health.missed_earlier(stored, tally)
         if tally.missed and source.streams and earlier != stored.missed_earlier:
             await Slot(store, name, checks.MISSED_EARLIER, int).write(earlier)

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from relay import metrics, notices
 from relay.ingress.connection_table import Connection, ConnectionTable
 from relay.logs import Throttle, log
-from relay.tasks import wait_or_timeout
+from relay.tasks import wait_for_tick
 
 ACCEPTS_A_TURN = 16
 """A shed connection keeps its descriptor for up to two turns, so the cap can be passed by twice this."""
@@ -61,7 +61,7 @@ class Acceptor:
 
     async def sweep(self, stop: asyncio.Event) -> None:
         """Close connections that send no request, and those above a cap that was lowered."""
-        while not await wait_or_timeout(stop, min(self.read_timeout / 4, 1)):
+        while not await wait_for_tick(stop, min(self.read_timeout / 4, 1)):
             now = time.monotonic()
             for connection in self.connections.unheard():
                 late = now - connection.since - self.read_timeout

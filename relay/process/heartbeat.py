@@ -26,7 +26,7 @@ from relay.store.core.counters import read_counters
 from relay.store.core.processes import Health, ProcessReport
 from relay.store.core.write_stamps import WriteStamps
 from relay.store.ledger import data_loss
-from relay.tasks import Supervisor, wait_or_timeout
+from relay.tasks import Supervisor, wait_for_tick
 
 _LOOK_SECONDS = 0.5
 
@@ -68,7 +68,7 @@ class Heartbeat:
                 with contextlib.suppress(StoreError):
                     await self._publish(report)
                     published, due = report, time.monotonic() + processes.HEARTBEAT_SECONDS
-            if await wait_or_timeout(stop, _LOOK_SECONDS):
+            if await wait_for_tick(stop, _LOOK_SECONDS):
                 return
 
     async def sign_off(self) -> None:

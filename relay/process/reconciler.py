@@ -1,31 +1,37 @@
 """What every worker does to keep the counters true. Each step is safe when several take it at once."""
 
 import asyncio
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from relay import metrics
 from relay.events.relay_fields import is_own
 from relay.events.times import rfc3339
-from relay.logs import log
+from relay.logs import Throttle, log
 from relay.routing import route_drift
 from relay.routing.rules import Rules
 from relay.search.filters import Filter
-from relay.status.balance import in_spools
+from relay.status.balance import in_spools, in_use
 from relay.store import Stat, Store, StoreError
 from relay.store.core import keys, processes
 from relay.store.core.counters import Counters, read_shards
 from relay.store.core.processes import ProcessReport
 from relay.store.ledger import equations, future_times, missed_periods, recount
 from relay.store.ledger.missed_periods import MissedPeriod
-from relay.store.queues import history, maintenance, renames
-from relay.tasks import wait_or_timeout
+from relay.store.queues import history, maintenance, removed, renames
+from relay.tasks import wait_for_tick
 
 _EVERY_SECONDS = 2.0
+_AT_REST_SECONDS = 10.0
+"""Between recounts while no event waits and no counter moves."""
 _STRETCHES = 5
 """Of a recount, for each lane and round."""
 _MOVING_SECONDS = 1.0
+_REMOVED_SECONDS = 10.0
+"""How long a removed destination stays, for a worker that restarts with it and for a last scrape."""
 
 
 class _Sample(NamedTuple):
@@ -51,6 +57,9 @@ class Reconciler:
         self._lasting: set[str] = set()
         self._routes_changed_ms = 0
         self._examined: dict[str, object] = {}
+        self._at_rest = Throttle(_AT_REST_SECONDS)
+        self._in_use: set[str] = set()
+        self._clear_at = math.inf
 
     @property
     def routes_differ(self) -> bool:
@@ -64,7 +73,7 @@ class Reconciler:
                 # What answers next may be another server, whose counters are a little behind.
                 self._marks.clear()
                 self._last, self._lacking, busy = None, {}, False
-            if await wait_or_timeout(stop, 0.1 if busy else _EVERY_SECONDS):
+            if await wait_for_tick(stop, 0.1 if busy else _EVERY_SECONDS):
                 return
 
     async def _once(self) -> bool:
@@ -76,7 +85,17 @@ class Reconciler:
         await self._check_spools(sample, shards[0])
         await self._check_routes(sample)
         disturbed = self._last is not None and self._last.foreign != sample.foreign
+        moved = self._last is None or self._last.state.fields != sample.state.fields
         self._last = sample
+        if moved or sample.state.get(Stat.QUEUED) or self._at_rest.due():
+            await self._check_counters(shards, disturbed=disturbed)
+        busy = await self._move_backlogs(moves, sample)
+        await self._close_empty_misses(sample)
+        await self._clear_removed(sample)
+        return await self._send_summaries(shards) or busy
+
+    async def _check_counters(self, shards: Sequence[Counters], *, disturbed: bool) -> None:
+        store = self._store
         for shard, state in enumerate(shards):
             await equations.carry(store, shard, state)
             for mismatch in await recount.mismatches(store, shard, state):
@@ -86,9 +105,15 @@ class Reconciler:
                         if await recount.count_on(store, shard, mismatch.lane):
                             break
         await future_times.bring_back(store, shards)
-        busy = await self._move_backlogs(moves, sample)
-        await self._close_empty_misses(sample)
-        return await self._send_summaries(shards) or busy
+
+    async def _clear_removed(self, now: _Sample) -> None:
+        """Once after the start and after each change, since it walks the server's keys."""
+        if (names := in_use(self._store, now.state, now.reports)) != self._in_use:
+            self._in_use, self._clear_at = names, time.monotonic() + _REMOVED_SECONDS
+        elif time.monotonic() > self._clear_at:
+            await removed.clear(self._store, now.state, names)
+            metrics.keep_destinations(names)
+            self._clear_at = math.inf
 
     async def _send_summaries(self, shards: Sequence[Counters]) -> bool:
         """It goes by what Redis holds, so that groups are closed when their setting is gone too."""

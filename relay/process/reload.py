@@ -12,7 +12,7 @@ from relay.logs import describe, log
 from relay.process import last_good_config
 from relay.process.load_config import load_config
 from relay.secrets import scrub
-from relay.tasks import wait_or_timeout
+from relay.tasks import wait_for_tick
 
 _POLL_SECONDS = 1.0
 _SETTLE_SECONDS = 0.3
@@ -54,7 +54,7 @@ class Reloader:
 
     async def run(self, stop: asyncio.Event) -> None:
         while True:
-            asked = await wait_or_timeout(self.asked, _POLL_SECONDS)
+            asked = await wait_for_tick(self.asked, _POLL_SECONDS)
             if stop.is_set():
                 return
             self.asked.clear()

@@ -79,7 +79,7 @@ class Router:
             # With little memory, a step must stay small enough to fit an outbox's share.
             size = min(_TAKE_BYTES, self._store.budget.share(keys.INBOX))
             entries = await reader.take(_TAKE_REQUESTS, size, stubs=True)
-            entries = entries or await reader.wait(stop, stubs=True)
+            entries = entries or await reader.wait(stop, stubs=True, while_idle=lambda: True)
             if (
                 entries
                 and sum(e.size for e in entries) < size / 2

@@ -14,7 +14,7 @@ from relay.store.core.client import OutOfMemoryError, StoreError
 from relay.store.core.packs import Entry
 from relay.store.core.store import Store
 from relay.store.core.transaction import FullError
-from relay.tasks import wait_or_timeout
+from relay.tasks import wait_for_tick, wait_or_timeout
 
 # These three count from the arrival of the request. GitLab gives up after 8 s.
 _LATEST_START_SECONDS = 0.4
@@ -84,13 +84,13 @@ class Intake:
             if self._spool.waiting() or not self._health.well or self.trouble:
                 await wait_or_timeout(stop, _RETRY_SECONDS)
             else:
-                await wait_or_timeout(self._spool.arrived, 1)
+                await wait_for_tick(self._spool.arrived, 1)
         await self._drainer.stamp()
 
     async def adopt(self, stop: asyncio.Event) -> None:
         while True:
             await self._spool.adopt()
-            if await wait_or_timeout(stop, _ADOPT_SECONDS):
+            if await wait_for_tick(stop, _ADOPT_SECONDS):
                 self._spool.arrived.set()
                 return
 

@@ -95,12 +95,12 @@ class Spool:
         """By destination, the bytes that still fit. They are rounded, so that they change seldom."""
         if not (self._worker and self.counted):
             return {}
-        rooms = {}
-        for name in self.config.destinations:
-            lane = keys.outbox(name)
-            left = max(min(self.limit(lane) - self._lane(lane).size, self._free), 0)
-            rooms[name] = round(left, 2 - len(str(left)))
-        return rooms
+        sizes = {name: self._lane(keys.outbox(name)).size for name in self.config.destinations}
+        rooms = {}  # Lanes of the same size have the same room, and most are empty.
+        for size, name in {size: name for name, size in sizes.items()}.items():
+            left = max(min(self.limit(keys.outbox(name)) - size, self._free), 0)
+            rooms[size] = round(left, 2 - len(str(left)))
+        return {name: rooms[size] for name, size in sizes.items()}
 
     async def has_room(self, lane: str) -> bool:
         """Whether both the lane's share and the disk would take a pack of ordinary size."""

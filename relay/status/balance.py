@@ -9,6 +9,7 @@ from relay.store.core import keys
 from relay.store.core.counters import Counters
 from relay.store.core.processes import ProcessReport
 from relay.store.ledger import equations, recount
+from relay.store.queues import removed
 
 TERMS = ("queued", "delivered", "dead", "skipped", "purged", "summarized", "waiting", "lost", "remainder")
 """Of a destination. The first is the sum of the others."""
@@ -58,6 +59,15 @@ def in_spools(reports: Sequence[ProcessReport], lane: str) -> int:
     return sum(report.spool[lane].count for report in reports if lane in report.spool)
 
 
+def in_use(store: Store, state: Counters, reports: Sequence[ProcessReport]) -> set[str]:
+    """The destinations that are configured here or at a live worker, or that hold events anywhere."""
+    return state.holding().union(
+        store.config.destinations,
+        *(report.destinations for report in reports if report.alive),
+        (keys.destination_of(lane) for report in reports for lane in report.spool if lane != keys.INBOX),
+    )
+
+
 def unreported(state: Counters, reports: Sequence[ProcessReport], name: str) -> int:
     """Reports lag behind, so only what a worker has confirmed over time counts."""
     lacking = equations.owed_by_spools(state, name) - in_spools(reports, keys.outbox(name))
@@ -72,7 +82,11 @@ async def read_balance(store: Store, shards: Sequence[Counters], reports: Sequen
         name: _source(state, name) for name in _ordered(store.config.sources, equations.sources(state))
     }
     names = _ordered(store.config.destinations, equations.destinations(state))
-    destinations = {name: _destination(state, reports, name) for name in names}
+    rows = {name: _destination(state, reports, name) for name in names}
+    present = in_use(store, state, reports) | removed.with_streams(state)
+    destinations = {
+        name: row for name, row in rows.items() if name in present or row.waiting or row.lost or row.remainder
+    }
     mismatches = [
         mismatch for n, shard in enumerate(shards) for mismatch in await recount.mismatches(store, n, shard)
     ]

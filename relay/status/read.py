@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from relay.events.times import now_ms, rfc3339
 from relay.routing import route_drift
 from relay.status import gaps, gitlab_health, losses, verification
-from relay.status.balance import read_balance
+from relay.status.balance import in_use, read_balance
 from relay.status.detections import read_detections
 from relay.status.route_counts import route_counts
 from relay.status.types import DestinationState as DestinationState
@@ -45,11 +45,7 @@ async def read_status(store: Store) -> Status:
     reports, shards = await processes.reports(store), await read_shards(store)
     state, differences = Counters.sum(shards), route_drift.differences(reports)
     paused, refused = await processes.paused(store), await processes.refused(store)
-    others = state.holding().union(
-        *(report.destinations for report in reports if report.alive),
-        (keys.destination_of(lane) for report in reports for lane in report.spool if lane != keys.INBOX),
-    )
-    names = dict.fromkeys([*store.config.destinations, *sorted(others)])
+    names = dict.fromkeys([*store.config.destinations, *sorted(in_use(store, state, reports))])
     fullest = max(memories, key=lambda memory: (memory.used / (memory.limit or 1), memory.used))
     destinations = {n: await _destination(store, n, state, reports, paused=n in paused) for n in names}
     for name, seconds in _seconds_until_full(store, state, reports, destinations).items():

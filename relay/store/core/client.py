@@ -121,6 +121,11 @@ class RedisClient:
             pool: Any = self._client.connection_pool
             await self._guard(lambda _: pool.get_master_address())
 
+    def close_unused(self) -> None:
+        """Not for a cluster, whose client takes its connections in turn and would open each again."""
+        if not self.clustered:
+            self._connections.close_unused()
+
     async def close(self) -> None:
         sentinels = self._sentinel.sentinels if self._sentinel else []
         for client in filter(None, (self._client, *self._primaries.values(), *sentinels)):

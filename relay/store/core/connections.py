@@ -16,6 +16,7 @@ from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import hiredis
 from redis import exceptions
 from redis.asyncio.connection import AbstractConnection, RedisSSLContext, parse_url
 
@@ -24,6 +25,8 @@ from relay.logs import log
 
 SILENCE_SECONDS = 5.0
 _LOOK_SECONDS = 0.25
+_UNUSED_SECONDS = 5.0
+_MANY_ARGUMENTS = 12
 _PROXY_BYTES_A_SECOND = 2_000_000
 """A proxy may take a command faster than it passes it on, and that progress cannot be seen."""
 
@@ -124,6 +127,12 @@ class _Watched(_Current):
 
         reader.feed_data = count
         await super().on_connect_check_health(check_health)
+
+    def pack_command(self, *args: Any) -> list[bytes]:
+        """hiredis is many times faster on a list of keys, but would copy a pack."""
+        if len(args) > _MANY_ARGUMENTS and set(map(type, args)) <= {str, int}:
+            return [hiredis.pack_command(args)]
+        return super().pack_command(*args)
 
     async def _send_packed_command(self, command: Iterable[bytes]) -> None:
         pieces = list(command)
@@ -235,6 +244,13 @@ class Connections:
     def to_sentinels(self, plain: type) -> Any:
         """The same for a Sentinel, which has a login and a timeout of its own."""
         return type(plain.__name__, (_Current, plain), {"owner": self, "to_sentinel": True})
+
+    def close_unused(self) -> None:
+        """A pool keeps as many connections as its busiest moment needed. Closed ones open again on use."""
+        long_ago = asyncio.get_running_loop().time() - _UNUSED_SECONDS
+        for connection in list(self._everyone):
+            if connection._timer is None and connection._started < long_ago:
+                connection.renew()
 
     def renew(self) -> None:
         """Close the idle ones now, and the others after their replies. Each then looks up the address."""

@@ -1,10 +1,16 @@
 """Reads the shards' counters, which `stats.py` declares."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 
 from relay.store.core import keys
 from relay.store.core.stats import Stat, stat_of
 from relay.store.core.store import Store
+
+
+@lru_cache(maxsize=16_384)
+def _rule(field: str) -> Callable[[Iterable[int]], int]:
+    return stat.merge if (stat := stat_of(field)) else sum
 
 
 class Counters:
@@ -14,17 +20,19 @@ class Counters:
         self.fields = dict(fields or {})
 
     def merge(self, raw: Mapping[bytes, bytes]) -> None:
+        fields = {}
         for field, text in raw.items():
             try:
-                self.add({field.decode(): int(text)})
+                fields[field.decode()] = int(text)
             except ValueError:
                 if stat_of(field.decode(errors="replace")):
                     raise
+        self.add(fields)
 
     def add(self, fields: Mapping[str, int]) -> None:
+        own = self.fields
         for field, value in fields.items():
-            merge = stat.merge if (stat := stat_of(field)) else sum
-            self.fields[field] = merge((self.fields[field], value)) if field in self.fields else value
+            own[field] = _rule(field)((own[field], value)) if field in own else value
 
     def get(self, kind: Stat, name: str = "") -> int:
         return self.fields.get(f"{kind}:{name}" if name else kind, 0)
@@ -34,8 +42,8 @@ class Counters:
 
     def names(self, *kinds: Stat) -> set[str]:
         """Each `name` that `get` knows for one of these kinds."""
-        parts = (field.partition(":") for field in self.fields)
-        return {name for kind, _, name in parts if kind in kinds and name}
+        starts = tuple(f"{kind}:" for kind in kinds)
+        return {field.partition(":")[2] for field in self.fields if field.startswith(starts)} - {""}
 
     @classmethod
     def sum(cls, states: Iterable["Counters"]) -> "Counters":

@@ -86,6 +86,8 @@ async def check_settings(store: Store) -> list[Problem]:
     """Each text is the cause and the cure, as one sentence without a capital or a full stop."""
     found: list[Problem] = []
     for shard in store.shards:
+        if shard and not store.link.clustered:
+            break
         info = await _info(store, shard)
         # Managed services forbid CONFIG, but INFO has all that is needed except appendfsync.
         reply = await _ask(store, shard, "CONFIG", "GET", "*appendfsync*") or []

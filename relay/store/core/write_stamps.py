@@ -101,9 +101,10 @@ class WriteStamps:
             self._changed.set()
 
     async def keep_saved(self, stop: asyncio.Event) -> None:
+        """After `stop` it may have to be cancelled."""
         while not await wait_or_timeout(stop, _SAVE_SECONDS):
-            if await wait_or_timeout(self._changed, 0.4):
-                await self.save()
+            await self._changed.wait()
+            await self.save()
 
     async def save(self) -> None:
         """Always writes, since a stop may have cancelled the save before it."""

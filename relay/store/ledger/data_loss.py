@@ -12,7 +12,7 @@ from relay.store.core import keys
 from relay.store.core.client import Script, StoreError, lua
 from relay.store.core.store import Store
 from relay.store.core.write_stamps import WriteStamps
-from relay.tasks import wait_or_timeout
+from relay.tasks import wait_for_tick
 
 _EVERY_SECONDS = 2.0
 
@@ -60,7 +60,7 @@ async def keep_checking(store: Store, witness: WriteStamps, stop: asyncio.Event)
 
     while True:
         await asyncio.gather(*map(check, store.shards))
-        if await wait_or_timeout(stop, _EVERY_SECONDS):
+        if await wait_for_tick(stop, _EVERY_SECONDS):
             return
 
 

@@ -27,12 +27,15 @@ local function number(field) return integer(state, field) end
 for n, stream in ipairs(ARGV) do
   lengths[lane_of(stream)] = (lengths[lane_of(stream)] or 0) + redis.call('XLEN', KEYS[n + 1])
 end
-local current = number('queued') + number('admitted') == number('mirror')
+local current, foreign = number('queued') + number('admitted') == number('mirror'), number('foreign')
 for lane, length in pairs(lengths) do
-  local known = current and number('counted:' .. lane) == number('foreign')
-  local differs = (known and length ~= number('entries:' .. lane))
-    or (length == 0 and number('events:' .. lane) ~= 0)
-  local bytes_linger = length == 0 and lane ~= 'history' and number('bytes:' .. lane) ~= 0
+  local own = redis.call('HMGET', state, 'counted:' .. lane, 'entries:' .. lane, 'events:' .. lane,
+    'bytes:' .. lane)
+  for n = 1, 4 do own[n] = tonumber(own[n]) or 0 end
+  local counted, entries, events, bytes = unpack(own)
+  local known = current and counted == foreign
+  local differs = (known and length ~= entries) or (length == 0 and events ~= 0)
+  local bytes_linger = length == 0 and lane ~= 'history' and bytes ~= 0
   if differs or bytes_linger or not known then found[#found + 1] = {lane, length, differs and 1 or 0} end
 end
 return found

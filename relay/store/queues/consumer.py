@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 
 from msgspec.structs import replace
 
@@ -12,10 +12,10 @@ from relay.events.times import now_ms
 from relay.logs import log
 from relay.store import Stat, Store, StoreError
 from relay.store.core import keys
-from relay.store.core.client import BLOCK_SECONDS, RefusedError, Script
+from relay.store.core.client import Script
 from relay.store.core.packs import HEAVY_BYTES, Entry
 from relay.store.core.store import to_entry
-from relay.store.queues import poison_entries
+from relay.store.queues import poison_entries, shared_read
 from relay.tasks import wait_or_timeout
 
 _TAKE = Script(
@@ -86,30 +86,6 @@ end
     "allow-oom",
 )
 
-# A lease from the future, as after the server's clock has stepped back, reads as brand new until then.
-_REDATE = Script(
-    """
-for _, pending in ipairs(redis.pcall('XPENDING', KEYS[1], 'workers', '-', '+', 100000)) do
-  if pending[3] <= 0 then
-    redis.call('XCLAIM', KEYS[1], 'workers', pending[2], 0, pending[1], 'IDLE', 0, 'JUSTID')
-  end
-end
-""",
-    "allow-oom",
-)
-
-# Deleting a consumer discards its pending entries, so the check and the deletion are one step.
-_FORGET_CONSUMERS = Script(
-    """
-for _, consumer in ipairs(redis.pcall('XINFO', 'CONSUMERS', KEYS[1], 'workers')) do
-  if consumer[4] == 0 and consumer[6] > tonumber(ARGV[1]) then
-    redis.call('XGROUP', 'DELCONSUMER', KEYS[1], 'workers', consumer[2])
-  end
-end
-""",
-    "allow-oom",
-)
-
 
 class StreamConsumer:
     """One process's reader of one stream. Whoever takes entries must `drop` them, however it ends."""
@@ -122,6 +98,9 @@ class StreamConsumer:
         """By id, how often each entry had been taken before, with its strikes."""
         self._started = time.monotonic()
         self._inherited = True
+        self._busy = asyncio.Event()
+        """Clear while it waits on an empty stream, which has no leases to keep."""
+        self._busy.set()
 
     @property
     def _lease_ms(self) -> int:
@@ -141,23 +120,33 @@ class StreamConsumer:
         taken = await self._store.link.run(_TAKE, [self._stream], (*arguments, tries * poison_entries.STRIKE))
         return self._hold((name, dict(zip(f[::2], f[1::2], strict=True)), n) for name, f, n in taken)
 
-    async def wait(self, stop: asyncio.Event, *, stubs: bool = False) -> list[Entry]:
-        """The next new entry. Gives up after a moment, or as soon as `stop` is set."""
-        block_ms = min(int(BLOCK_SECONDS * 1000), max(self._lease_ms // 2, 50))
-        command = ("XREADGROUP", "GROUP", keys.GROUP, self._process, "COUNT", 1, "BLOCK", block_ms)
-        read = asyncio.ensure_future(self._store.link.call(*command, "STREAMS", self._stream, ">"))
+    async def wait(
+        self, stop: asyncio.Event, *, stubs: bool = False, while_idle: Callable[[], bool] = lambda: False
+    ) -> list[Entry]:
+        """The next new entry. Gives up after a moment, or as soon as `stop` is set.
+
+        While the stream is empty, it goes on for as long as `while_idle` says so each moment.
+        """
+
+        def goes_on() -> bool:
+            if (waits := while_idle()) and not self._held:
+                self._busy.clear()
+            return waits
+
+        async def give_back(raw: shared_read.RawEntries) -> None:
+            await self.release([to_entry(*one) for one in raw])
+
+        waiter = shared_read.Waiter(self._stream, asyncio.Future(), goes_on, give_back)
+        shared_read.join(self._store, self.shard, self._process, waiter)
         stopped = asyncio.ensure_future(stop.wait())
         try:
-            await asyncio.wait((read, stopped), return_when=asyncio.FIRST_COMPLETED)
-            new = read.result()[0][1] if read.done() and read.result() else []
+            await asyncio.wait((waiter.result, stopped), return_when=asyncio.FIRST_COMPLETED)
+            new = waiter.result.result() if waiter.result.done() else []
             entries = self._hold((name, fields, 0) for name, fields in new)
             return [replace(e, pack=b"") if stubs and e.size > HEAVY_BYTES else e for e in entries]
-        except RefusedError as error:
-            if "NOGROUP" in str(error) or "UNBLOCKED" in str(error):
-                return []
-            raise
         finally:
-            read.cancel()
+            self._busy.set()
+            waiter.leave()
             stopped.cancel()
 
     async def fetch(self, stub: Entry) -> Entry | None:
@@ -220,12 +209,12 @@ class StreamConsumer:
     async def keep_leases(self, stop: asyncio.Event) -> None:
         """Renew what is held, and forget dead workers' consumers, until `stop`. Then release the rest."""
         run = self._store.link.run
-        while not await wait_or_timeout(stop, self._lease_ms / 4000):
+        while await self._busy.wait() and not await wait_or_timeout(stop, self._lease_ms / 4000):
             with contextlib.suppress(StoreError):
-                await run(_REDATE, [self._stream], [])
                 if self._held:
                     await run(_RELEASE_OR_RENEW, [self._stream], [self._process, "renew", *self._held])
-                await run(_FORGET_CONSUMERS, [self._stream], [2 * self._lease_ms])
+                if self._busy.is_set():
+                    await shared_read.tidy(self._store, [self._stream])
         await self.release()
 
     def _hold(self, raw: Iterable[tuple[bytes, Mapping[bytes, bytes], int]]) -> list[Entry]:

@@ -7,7 +7,7 @@ from functools import partial
 from relay.logs import Throttle, log
 from relay.store import Store, StoreError
 from relay.store.queues.consumer import StreamConsumer
-from relay.tasks import Supervisor, wait_or_timeout
+from relay.tasks import Supervisor, wait_for_tick, wait_or_timeout
 
 _RETRY_SECONDS = 0.5
 _RELEASE_SECONDS = 2.0
@@ -49,7 +49,7 @@ class ConsumerPool:
                 for work in (*[self._work] * self._loops, *self.side_work):
                     self._workers.start(self._lane, partial(self._loop, work, reader))
                 self._staffed += 1
-            if await wait_or_timeout(self._workers.stop, 2):
+            if await wait_for_tick(self._workers.stop, 2):
                 return
 
     async def _loop(self, work: Work, reader: StreamConsumer) -> None:

@@ -10,11 +10,14 @@ from relay.logs import Throttle, log
 from relay.store import Stat, Store, StoreError, read_counters
 from relay.store.core import keys, packs, processes, receipts, server_checks
 from relay.store.core.client import Script
+from relay.store.core.counters import Counters
 from relay.store.queues import dedup
 from relay.store.queues.scan import id_order
-from relay.tasks import wait_or_timeout
+from relay.tasks import wait_for_tick
 
 _EVERY_SECONDS = 2.0
+_REST_SECONDS = 10.0
+"""While no counter moves, only age calls for trimming."""
 _PRESSURE = 0.9
 """Of the server's maxmemory. Above it, whoever filled the server, history and marks give way."""
 _MERGE_ENTRIES = 250
@@ -44,6 +47,8 @@ class Maintenance:
         self._store = store
         self._hazards: list[str] | None = None
         self._throttle = Throttle(60)
+        self._seen: object = None
+        self._rests_until = 0.0
 
     async def prepare(self) -> None:
         """Know the budget before the first event, if Redis answers promptly."""
@@ -57,20 +62,26 @@ class Maintenance:
                 await self.once()
             except StoreError:
                 self._hazards = None  # What answers next may be another server.
-            if await wait_or_timeout(stop, _EVERY_SECONDS):
+            if await wait_for_tick(stop, _EVERY_SECONDS):
                 return
 
     async def once(self) -> None:
         store = self._store
+        store.link.close_unused()
         await store.link.follow_failover()
-        memories = await refresh_budget(store)
+        memories, totals = await _read_budget(store)
         if self._hazards is None:
             self._hazards = await server_checks.hazards(store)
             for hazard in self._hazards:
                 if self._throttle.due(hazard):
                     log.warning("redis_setting_unsafe", cause=hazard)
-        for shard, memory in enumerate(memories):
-            excess = int(memory.used - memory.limit * _PRESSURE) if memory.limit else 0
+        excesses = [int(memory.used - memory.limit * _PRESSURE) if memory.limit else 0 for memory in memories]
+        seen = totals, store.budget.ceiling, store.config.queue.history
+        if seen == self._seen and max(excesses) <= 0 and time.monotonic() < self._rests_until:
+            return
+        self._seen = seen
+        self._rests_until = time.monotonic() + min(_REST_SECONDS, store.config.queue.history / 10)
+        for shard, excess in enumerate(excesses):
             await self._trim(shard, excess)
             deadline = time.monotonic() + _EVERY_SECONDS
             while await merge_recent(store, shard) and time.monotonic() < deadline:
@@ -118,10 +129,22 @@ async def keep_receipts(store: Store) -> None:
 
 async def refresh_budget(store: Store) -> list[server_checks.MemoryInfo]:
     """Fit the budget to the shards, the servers' limits and the removed destinations as they are now."""
-    memories = [await server_checks.memory(store, shard) for shard in await store.find_shards()]
+    return (await _read_budget(store))[0]
+
+
+async def _read_budget(store: Store) -> tuple[list[server_checks.MemoryInfo], object]:
+    """Also returns a few counters, one of which moves with every event."""
+    shards = await store.find_shards()
+    if store.link.clustered:
+        memories = [await server_checks.memory(store, shard) for shard in shards]
+    else:
+        memories = [await server_checks.memory(store, 0)] * len(shards)
+    fields = Stat.QUEUED, Stat.ADMITTED, Stat.BYTES.of(keys.HISTORY)
+    totals = [await store.link.call("HMGET", store.keys.state(shard), *fields) for shard in shards]
+    state = await read_counters(store) if any(int(queued or 0) for queued, *_ in totals) else Counters()
     store.budget.server_maxmemory = min((memory.limit for memory in memories if memory.limit), default=0)
-    store.budget.removed = (await read_counters(store)).holding().difference(store.config.destinations)
-    return memories
+    store.budget.removed = state.holding().difference(store.config.destinations)
+    return memories, totals
 
 
 _OLDEST = Script(
