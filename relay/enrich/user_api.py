@@ -53,6 +53,7 @@ class UserApi(Client):
         if (reply := await self._get_unless((404,), f"users/{user_id}", {})) is None:
             return None
         profile = reply.read(_Profile)
+        profile.bot = bool(profile.bot)  # Only an entry from the list of members may lack it.
         self.sees_all = profile.email is not None
         if not (self.sees_all or profile.bot):
             reply = await self._list_enterprise_users({"username": profile.username})

@@ -102,15 +102,17 @@ class Users:
             version, entries = await self.cache.read(list(ids))
         for one, entry in entries.items():
             with contextlib.suppress(ValueError):
-                self._learn(one, msgspec.json.decode(entry, type=CachedUser))
+                self._learn(one, msgspec.json.decode(entry, type=CachedUser), is_reread=True)
 
-    def _learn(self, user_id: int, cached: CachedUser) -> None:
+    def _learn(self, user_id: int, cached: CachedUser, *, is_reread: bool = False) -> None:
         age = (now_ms() - cached.at_ms) / 1000
         if age > KEEP_SECONDS:
             return
         self._known[user_id] = msgspec.json.encode(cached.user) if cached.user else b""
         self._give_up(user_id)
-        if age > FRESH_SECONDS and len(self._stale) < _MOST_WANTED:
+        # The list of members gets a cold cache through. Those who come again are worth a look-up.
+        is_from_members = cached.user is not None and cached.user.bot is None
+        if (age > FRESH_SECONDS or (is_reread and is_from_members)) and len(self._stale) < _MOST_WANTED:
             self._stale.add(user_id)
             self._wanted.set()
 

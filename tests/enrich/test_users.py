@@ -200,6 +200,19 @@ async def test_workers_together_keep_within_the_limit_and_lists_save_requests(wo
     assert await username(second, 1000) == "u1000"
 
 
+async def test_a_member_from_the_list_is_looked_up_once_its_events_come(worker, gitlab, monkeypatch):
+    monkeypatch.setattr(users_module, "_IN_MEMORY_SECONDS", 0)
+    gitlab.users |= {n: Account(f"u{n}", member=True, bot=True) for n in range(1000, 1200)}
+    enricher = worker(token=OWNER_TOKEN, group="acme")
+    await authors(enricher, *range(1000, 1100))
+
+    async def is_known_as_a_bot():
+        return (await authors(enricher, 1150))[0][0].get("bot")
+
+    await eventually(is_known_as_a_bot)
+    assert len(gitlab.asked(LOOK_UP)) <= 101
+
+
 async def test_a_limit_that_gitlab_announces_holds_all_workers_and_leaves_half_to_polling(worker, gitlab):
     gitlab.rate_limit = 60, 10**9
     assert (await authors(worker(), *range(100, 190)))[1]
