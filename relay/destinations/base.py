@@ -49,6 +49,7 @@ class Destination(ABC, Generic[S]):
             settings.add,
             leef_delimiter=settings.leef_delimiter,
             original=settings.original,
+            usernames=settings.enrich.users,
         )
         self.formatter = formatter(on_shortened=lambda: self.warn("shortened"))
         self.max_events = settings.batch.max_events

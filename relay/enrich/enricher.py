@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from relay.config import Config
 from relay.config.schema import Enrich, GitlabApi
-from relay.enrich.subjects import changed_users, subjects_of
+from relay.enrich.subjects import Subjects, changed_users, subjects_of
 from relay.enrich.users import UncachedUsers, Users
 from relay.events import Event
 from relay.events.relay_fields import AFFECTED_USER, AUTHOR, PLACE, EnrichedEvent
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from relay.enrich.places import Database, PlaceFinder
 
 _AUTHOR, _AFFECTED_USER, _PLACE = (f',"{name}":'.encode() for name in (AUTHOR, AFFECTED_USER, PLACE))
-_NOBODY: Mapping[int, bytes] = {}
+_NOWHERE: Mapping[str, bytes] = {}
 
 
 class Enricher:
@@ -48,42 +48,46 @@ class Enricher:
     async def add(self, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:
         """The events with what is known, in order, and the refs of those for which a look-up has failed."""
         subjects = list(map(subjects_of, events))
-        places: Mapping[str, bytes] = {}
-        unread: set[str] = set()
+        places, unread = _NOWHERE, set[str]()
         if settings.geoip:
-            places, unread = await self._places_in(settings.geoip).find({one[2] for one in subjects} - {""})
-        sources = {event.source for event in events}
-        wanted = {name: set[int]() for name in sources if settings.users and name in self._users}
-        for name, ids in wanted.items():
-            own = subjects
-            if len(sources) > 1:
-                own = [one for one, event in zip(subjects, events, strict=True) if event.source == name]
-            ids.update([one[0] for one in own if one[0]], [one[1] for one in own if one[1]])
-        answers = await asyncio.gather(*[self._users[name].find(ids) for name, ids in wanted.items()])
-        users = dict.fromkeys(sources, _NOBODY) | dict(zip(wanted, answers, strict=True))
+            places, unread = await self._places_in(settings.geoip).find({one[2] for one in subjects})
+        users = await self._find_users(events, subjects) if settings.users else {}
         enriched: list[Event] = []
         lacking: set[int] = set()
         for event, (author_id, affected_id, address) in zip(events, subjects, strict=True):
-            source, parts = event.source, [event.line[:-1]]
-            if author := users[source].get(author_id):
-                parts += _AUTHOR, author
-            elif author is None and author_id and source in wanted:
+            known = users.get(event.source)
+            author = known.get(author_id) if known is not None and author_id else b""
+            affected = known.get(affected_id) if affected_id and known is not None else b""
+            if author is None or affected is None or address in unread:
                 lacking.add(event.ref)
-            if affected_id and source in wanted:
-                if affected := users[source].get(affected_id):
-                    parts += _AFFECTED_USER, affected
-                elif affected is None:
-                    lacking.add(event.ref)
+            parts = [event.line[:-1]]  # The formats split them off the end again, in this order.
+            if author:
+                parts += _AUTHOR, author
+            if affected:
+                parts += _AFFECTED_USER, affected
             if place := places.get(address):
                 parts += _PLACE, place
-            if unread and address in unread:
-                lacking.add(event.ref)
             parts.append(b"}")
             line = b"".join(parts)
             enriched.append(
-                EnrichedEvent(event.ref, source, event.type, event.received_ms, line, event.unparsed, event)
+                EnrichedEvent(
+                    event.ref, event.source, event.type, event.received_ms, line, event.unparsed, event
+                )
             )
         return enriched, lacking
+
+    async def _find_users(
+        self, events: Sequence[Event], subjects: Sequence[Subjects]
+    ) -> dict[str, Mapping[int, bytes]]:
+        """By source, for those that have `api`."""
+        sources, finding = {event.source for event in events}, {}
+        for name in sources & self._users.keys():
+            own = subjects
+            if len(sources) > 1:
+                own = [one for one, event in zip(subjects, events, strict=True) if event.source == name]
+            ids = {one[0] for one in own} | {one[1] for one in own}
+            finding[name] = self._users[name].find(ids - {0})
+        return dict(zip(finding, await asyncio.gather(*finding.values()), strict=True))
 
     async def notice_changes(self, events: Sequence[Event]) -> None:
         """The router calls this before it queues them, so it sees those that no route sends anywhere too."""

@@ -84,9 +84,10 @@ class Database:
             return None
         found = {}
         for name, (kind, *paths) in _PATHS.items():
-            values = (_as(kind, _at(record, path), _LARGEST.get(name, math.inf)) for path in paths)
-            if (value := next((one for one in values if one is not None), None)) is not None:
-                found[name] = value
+            for path in paths:
+                if (value := _as(kind, _at(record, path), _LARGEST.get(name, math.inf))) is not None:
+                    found[name] = value
+                    break
         return found
 
     def withdraw(self) -> None:

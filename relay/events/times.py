@@ -5,7 +5,6 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MILLISECOND = timedelta(milliseconds=1)
 _LATEST_MS = 9_000_000_000_000  # Later times overflow the 64-bit nanoseconds of some destinations.
 
 
@@ -23,7 +22,8 @@ def parse_ms(value: object) -> int | None:
         return None
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=UTC)
-    milliseconds = (moment - _EPOCH) // _MILLISECOND
+    since = moment - _EPOCH  # Dividing this by a millisecond takes far longer.
+    milliseconds = (since.days * 86_400 + since.seconds) * 1000 + since.microseconds // 1000
     return milliseconds if 0 <= milliseconds <= _LATEST_MS else None
 
 

@@ -58,4 +58,4 @@ def _copy_of_object(value: Json) -> JsonObject | None:
         return {}
     if isinstance(value, msgspec.Struct):
         value = msgspec.to_builtins(value)
-    return dict(value) if type(value) is dict else None
+    return dict(value) if isinstance(value, dict) else None

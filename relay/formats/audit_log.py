@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import msgspec
 
-from relay.events import Event, Json, JsonObject
+from relay.events import Event, Json, JsonObject, parse_object
 from relay.events.decode import UNKNOWN_TYPE
 from relay.events.relay_fields import RESERVED
 from relay.events.shapes import COLUMNS, GENERIC_TYPE, TEST_FIELD, as_streamed, is_log_line
 from relay.events.shortening import fill, shorten
 from relay.events.times import parse_ms, rfc3339
 from relay.formats.additions import Additions
-from relay.meaning.own_fields import OwnFields, essentials, read_own, with_essentials
+from relay.meaning.own_fields import OwnFields, essentials, read_own, split_look_ups, with_essentials
 from relay.meaning.values import ip_address
 
 _ESSENTIAL = ("id", "event_name", "author_id", "author_name", TEST_FIELD)
@@ -34,7 +34,7 @@ class AuditLog:
 
     def shortened(self, event: Event, limit: int, size: int) -> bytes | None:
         """`details` goes first, since the top level repeats it. What parsers require never goes."""
-        line = _line(event)
+        line = msgspec.to_builtins(_line(event))
         if type(line.get("details")) is dict:
             del line["details"]
         head = {"severity": "INFO", "time": rfc3339(event.created_ms())}
@@ -67,7 +67,8 @@ def _undotted(fields: JsonObject) -> JsonObject:
 
 
 def _line(event: Event) -> JsonObject:
-    fields = event.fields()
+    line, looked_up = split_look_ups(event.line, _WIDTH)
+    fields = parse_object(line)
     if not is_log_line(fields):
         fields = _flattened(as_streamed(fields), event.received_ms)
     fields.pop("event_type", None)
@@ -76,7 +77,10 @@ def _line(event: Event) -> JsonObject:
     # Elastic's pipeline fails without these two keys, but takes null.
     fields.setdefault("author_id", None)
     fields.setdefault("author_name", None)
-    return fields | read_own(fields, _WIDTH)
+    if not fields.keys().isdisjoint(RESERVED):
+        fields |= read_own(fields, _WIDTH)
+    fields |= looked_up
+    return fields
 
 
 def _flattened(fields: JsonObject, received_ms: int) -> JsonObject:

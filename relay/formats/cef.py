@@ -58,7 +58,7 @@ class Cef(KeyValue):
         if behind:
             pairs["flexString1Label"], pairs["flexString1"] = BEHIND[behind.type], behind.name or behind.id
         if summary.own:
-            pairs |= _counted(summary) | keyvalue.relay_pairs(summary)
+            pairs |= _counted(summary)
         pairs["msg"] = summary.message
         return pairs
 

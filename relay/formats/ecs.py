@@ -34,7 +34,6 @@ _TYPES = {
     **dict.fromkeys(("other", "unknown"), "info"),
 }
 _SESSION_TYPES = {"logon": "start", "account_switch": "start", "logoff": "end"}
-_NOWHERE = ecs.Geo()
 _ECS = msgspec.Raw(msgspec.json.encode({"version": VERSION}))
 
 _encode = msgspec.json.encode
@@ -80,13 +79,15 @@ def _document(facts: Facts, *, terse: bool) -> JsonObject:
             if facts.role_change and not terse:
                 user.changes = ecs.Named(roles=[facts.role_change[1]])
     if facts.ip:
-        document["source"] = (
-            _source(facts.ip, facts.own[PLACE]) if PLACE in facts.own else ecs.SourceFields(facts.ip)
-        )
+        document["source"] = ecs.SourceFields(facts.ip)
     if facts.is_test:
         document["labels"] = {TEST_FIELD: "true"}
+    addresses = [facts.ip] if facts.ip else None
     if facts.own:
         _add_own(facts, document)
+        if SUMMARY in facts.own:
+            more = filter(ip_address, facts.own[SUMMARY].get("addresses", ()))
+            addresses = list(dict.fromkeys([*(addresses or ()), *more])) or None
     if terse:
         return document
     event.dataset, event.created = "gitlab.audit", rfc3339(facts.received_ms)
@@ -97,12 +98,8 @@ def _document(facts: Facts, *, terse: bool) -> JsonObject:
     for person in (author, affected, facts.behind):
         if person is not None and person.name and person.name not in names:
             names.append(person.name)
-    addresses = [facts.ip] if facts.ip else []
-    if SUMMARY in facts.own:
-        addresses += filter(ip_address, facts.own[SUMMARY].get("addresses", ()))
-        addresses = list(dict.fromkeys(addresses))
     if names or addresses:
-        document["related"] = ecs.Related(names or None, addresses or None)
+        document["related"] = ecs.Related(names or None, addresses)
     return document
 
 
@@ -110,28 +107,27 @@ def _user(user: Thing, roles: list[str | None] | None = None) -> ecs.Named:
     return ecs.Named(user.id, user.name, roles, None, None, user.full_name, user.email)
 
 
-def _source(ip: str, place: JsonObject) -> ecs.SourceFields:
-    source = ecs.SourceFields(ip)
+def _geo_and_network(place: JsonObject) -> tuple[ecs.Geo | None, ecs.AutonomousSystem | None]:
     geo = ecs.Geo(*map(place.get, ("country_code", "country", "region", "city", "continent_code")))
     if "latitude" in place and "longitude" in place:
         geo.location = {"lat": place["latitude"], "lon": place["longitude"]}
-    if geo != _NOWHERE:
-        source.geo = geo
-    if "as_number" in place or "as_name" in place:
-        owner = ecs.Identity(name=place["as_name"]) if "as_name" in place else None
-        source.network = ecs.AutonomousSystem(place.get("as_number"), owner)
-    return source
+    owner = ecs.Identity(name=place["as_name"]) if "as_name" in place else None
+    network = ecs.AutonomousSystem(place.get("as_number"), owner)
+    return None if geo == ecs.Geo() else geo, None if network == ecs.AutonomousSystem() else network
 
 
 def _add_own(facts: Facts, document: JsonObject) -> None:
     """ECS has a field for all of a place, but none for a count or an account's state."""
     document.update(facts.own)
-    document.pop(PLACE, None)
+    if (place := document.pop(PLACE, None)) and facts.ip:
+        document["source"] = ecs.SourceFields(facts.ip, *place.rendered("ecs", _geo_and_network))
+    if not facts.counted:
+        return
     event = document["event"]
     if period := facts.period():
         event.start, event.end = map(rfc3339, period)
         event.duration = (period[1] - period[0]) * 1_000_000  # In nanoseconds.
-    if name := facts.own.get(DETECTION, {}).get("name"):
+    if name := DETECTION in facts.own and facts.counted.get("name"):
         document["rule"] = ecs.Identity(name=name)
 
 

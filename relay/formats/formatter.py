@@ -29,6 +29,7 @@ class Formatter:
         *,
         leef_delimiter: str | None = None,
         original: bool = True,
+        usernames: bool = False,
         on_shortened: Callable[[], None] | None = None,
     ) -> None:
         self.name = name
@@ -36,7 +37,7 @@ class Formatter:
         """Whether a line is a JSON object rather than text."""
         self._writer = Leef(add, leef_delimiter) if name == "leef" else _WRITERS[name](add)
         if isinstance(self._writer, Translation):
-            self._writer.keeps_original = original
+            self._writer.keeps_original, self._writer.usernames = original, usernames
         self._adds = bool(add)
         self._on_shortened = on_shortened
 

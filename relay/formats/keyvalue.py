@@ -3,16 +3,16 @@
 import re
 from abc import abstractmethod
 from collections.abc import Mapping
-from functools import cache
 from typing import ClassVar
 
 import msgspec
 
 from relay.events import Json, JsonObject
-from relay.events.relay_fields import AFFECTED_USER, AUTHOR, SUMMARY
+from relay.events.relay_fields import SUMMARY
 from relay.formats.translation import Cut, Translation
 from relay.meaning.classification import Severity
 from relay.meaning.facts import Facts
+from relay.meaning.own_fields import Values
 from relay.meaning.own_fields import text as as_text
 
 Pairs = dict[str, str | None]
@@ -45,6 +45,7 @@ class KeyValue(Translation):
             plain_name(key): value if type(value) is str else _encode(value).decode()
             for key, value in add.items()
         }
+        self._style = f"{type(self).__name__} {separator} {list(self._added)}"
 
     @abstractmethod
     def header(self, summary: Facts) -> str:
@@ -74,11 +75,18 @@ class KeyValue(Translation):
     def _line(self, facts: Facts, pairs: Pairs, original: bytes | None) -> bytes:
         if facts.is_test:
             pairs["relayTest"] = "true"
+        if facts.author.full_name:
+            pairs["authorFullName"] = facts.author.full_name
+        if (facts.usernames or facts.own) and (affected := facts.affected_user()):
+            pairs["affectedUserFullName"] = affected.full_name
         pairs |= self._added
         # One test for all values spares one for each.
         if not self._is_plain("".join(filter(None, pairs.values())).encode()):
             pairs = {key: self.escape(value) for key, value in pairs.items() if value}
         parts = [f"{key}={value}" for key, value in pairs.items() if value]
+        for values in facts.own.values():
+            if text := values.rendered(self._style, self._own_pairs):
+                parts.append(text)
         if original and "rawEvent" not in self._added:
             text = original.decode()
             if not self._is_plain(original):
@@ -87,6 +95,13 @@ class KeyValue(Translation):
             # Last, so that a receiver with a size limit of its own cuts this and nothing else.
             parts.append("rawEvent=" + text)
         return (self.header(facts) + self._separator.join(parts)).encode()
+
+    def _own_pairs(self, values: Values) -> str:
+        """Each value under its path: `relay_summary.first_id` is `summaryFirstId`."""
+        pairs = {_camel_case(values.key, name): _as_value(name, value) for name, value in values.items()}
+        return self._separator.join(
+            f"{key}={self.escape(value)}" for key, value in pairs.items() if value and key not in self._added
+        )
 
     def _is_plain(self, text: bytes) -> bool:
         """Whether there is nothing to escape. Dropping plain ASCII first makes this three times as fast."""
@@ -106,21 +121,6 @@ def own_pairs(summary: Facts) -> Pairs:
     return pairs
 
 
-def relay_pairs(facts: Facts) -> Pairs:
-    """The relay's own fields, each under its path: `relay_summary.first_id` is `summaryFirstId`."""
-    pairs: Pairs = {
-        _camel_case(key, name): _as_value(name, value)
-        for key, values in facts.own.items()
-        for name, value in values.items()
-    }
-    if not facts.own.keys().isdisjoint((AUTHOR, AFFECTED_USER)):
-        affected = facts.affected_user()
-        pairs["authorFullName"] = facts.author.full_name
-        pairs["affectedUserFullName"] = affected.full_name if affected else None
-    return pairs
-
-
-@cache
 def _camel_case(key: str, name: str) -> str:
     _, first, *rest = f"{key}_{name}".split("_")
     return first + "".join(word.capitalize() for word in rest)

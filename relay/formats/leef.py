@@ -57,8 +57,6 @@ class Leef(KeyValue):
             if user := summary.affected_user():
                 pairs["targetUserId"], pairs["targetUserName"] = user.id, user.name
             pairs |= keyvalue.own_pairs(summary)
-        if summary.own:
-            pairs |= keyvalue.relay_pairs(summary)
         return pairs
 
     def escape(self, text: str) -> str:

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, lru_cache
 
 import msgspec
 
 from relay.events import Json, JsonObject
-from relay.events.relay_fields import DETECTION, PLACE
+from relay.events.relay_fields import PLACE
 from relay.events.shapes import TEST_FIELD
 from relay.formats.additions import Additions
 from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
@@ -75,7 +75,7 @@ class Ocsf(Translation):
         document = _document(summary, terse=False)
         if type(time := fields.get("created_at") or fields.get("time")) is str:
             document["metadata"]["original_time"] = time
-        document["unmapped"] = _unmapped(fields)
+        document["unmapped"] = summary.own | _unmapped(fields) if summary.own else _unmapped(fields)
         if line:
             document["raw_data"] = line.decode()
         return _encode(self._additions.set_in(document))
@@ -160,19 +160,26 @@ def _head(classification: Classification, terse: bool) -> JsonObject:
 
 
 def _add_own(facts: Facts, document: JsonObject) -> None:
-    if "count" in facts.counted:
-        document["count"] = facts.counted["count"]
-    if period := facts.period():
-        document["start_time"], document["end_time"] = period
-        document["duration"] = period[1] - period[0]
-    if facts.ip and (place := facts.own.get(PLACE)):
-        location = {theirs: place[ours] for ours, theirs in _LOCATION.items() if ours in place}
-        if continent := _CONTINENTS.get(place.get("continent_code", "")):
-            location["continent"] = continent
-        if location.keys() & {"country", "region", "city"}:  # The schema requires one of them.
-            document["src_endpoint"]["location"] = location
-        if network := {theirs: place[ours] for ours, theirs in _NETWORK.items() if ours in place}:
-            document["src_endpoint"]["autonomous_system"] = network
+    if counted := facts.counted:
+        if "count" in counted:
+            document["count"] = counted["count"]
+        if period := facts.period():
+            document["start_time"], document["end_time"] = period
+            document["duration"] = period[1] - period[0]
+    if facts.ip and PLACE in facts.own:
+        document["src_endpoint"] |= facts.own[PLACE].rendered("ocsf", _location_and_network)
+
+
+def _location_and_network(place: JsonObject) -> JsonObject:
+    endpoint = {}
+    location = {theirs: place[ours] for ours, theirs in _LOCATION.items() if ours in place}
+    if continent := _CONTINENTS.get(place.get("continent_code", "")):
+        location["continent"] = continent
+    if location.keys() & {"country", "region", "city"}:  # The schema requires one of them.
+        endpoint["location"] = location
+    if network := {theirs: place[ours] for ours, theirs in _NETWORK.items() if ours in place}:
+        endpoint["autonomous_system"] = network
+    return endpoint
 
 
 def _author(facts: Facts) -> JsonObject:
@@ -197,18 +204,25 @@ def _add_scope(facts: Facts, document: JsonObject) -> None:
 
 def _named(thing: Thing | None) -> JsonObject:
     """Required objects need a name or a uid, even when the event gives neither."""
-    if not thing:
+    if thing is None:
         return _NOT_NAMED
-    named = thing.describe("uid", "name", typed=False)
+    named = {"uid": thing.id} if thing.id else {}
+    if thing.name or not named:
+        named["name"] = thing.name or "unknown"
     if thing.full_name:
         named["full_name"] = thing.full_name
-    if thing.email and _EMAIL.fullmatch(thing.email):
+    if thing.email and _is_email(thing.email):
         named["email_addr"] = thing.email
     return named
 
 
+@lru_cache(maxsize=10_000)
+def _is_email(text: str) -> bool:
+    return bool(_EMAIL.fullmatch(text))
+
+
 def _resource(thing: Thing) -> JsonObject:
-    return thing.describe("uid", "name") if thing else _NOT_NAMED
+    return thing.describe("uid", "name") if thing.id or thing.name else _NOT_NAMED
 
 
 def _subject(facts: Facts) -> Thing:
@@ -294,7 +308,7 @@ def _api_activity(facts: Facts, document: JsonObject) -> None:
 
 
 def _detection_finding(facts: Facts, document: JsonObject) -> None:
-    detection = facts.own.get(DETECTION, {})
+    detection = facts.counted
     info = document["finding_info"] = {"uid": facts.id or "unknown"}
     if name := detection.get("name"):
         info["title"] = name

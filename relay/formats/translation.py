@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import msgspec
 
-from relay.events import Event, JsonObject
+from relay.events import Event, JsonObject, parse_object
 from relay.events.shortening import fill, shorten
 from relay.meaning.facts import Facts, read_facts
-from relay.meaning.own_fields import essentials, with_short_lists
+from relay.meaning.own_fields import essentials, split_look_ups, with_short_lists
 
 VENDOR = "GitLab"
 PRODUCT = "GitLab"
@@ -33,6 +33,7 @@ class Translation(ABC):
     WIDTH: ClassVar[int] = 8000
     """The longest text in a mapped field. It holds GitLab's longest path, and Lucene can index it."""
     keeps_original = True
+    usernames = False
 
     @abstractmethod
     def write(self, summary: Facts, fields: JsonObject, line: bytes) -> bytes:
@@ -43,15 +44,15 @@ class Translation(ABC):
         """The facts, the mark of a shortened event, and what is left of the original."""
 
     def whole(self, event: Event) -> bytes:
-        fields = event.fields()
-        return self.write(
-            read_facts(event, fields, self.WIDTH), fields, event.line if self.keeps_original else b""
-        )
+        line, looked_up = split_look_ups(event.line, self.WIDTH)
+        fields = parse_object(line)
+        facts = read_facts(event, fields, self.WIDTH, looked_up, self.usernames)
+        return self.write(facts, fields, line if self.keeps_original else b"")
 
     def shortened(self, event: Event, limit: int, size: int) -> bytes | None:
-        fields = event.fields()
+        fields = parse_object(split_look_ups(event.line, self.WIDTH)[0])
         for width, terse in _STAGES:
-            facts = read_facts(event, fields, width)
+            facts = read_facts(event, fields, width, split_look_ups(event.line, width)[1], self.usernames)
             facts.own = essentials(fields) if terse else with_short_lists(facts.own, width)
             bare = self.write_cut(facts, Cut(size, terse))
             if len(bare) <= limit:

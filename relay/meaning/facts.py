@@ -1,7 +1,6 @@
 """Who did what to which thing, and when: read once from fields of any type, for OCSF, ECS, CEF and LEEF."""
 
 import msgspec
-from msgspec.structs import replace
 
 from relay.events import Event, Json, JsonObject, as_streamed
 from relay.events.relay_fields import AFFECTED_USER, AUTHOR, DETECTION, RESERVED, SUMMARY
@@ -21,7 +20,8 @@ from relay.meaning.values import ip_address, word
 
 _NAME_WIDTH = 64  # Any event type, id or hash stays whole, however narrow the other texts get.
 _LONGEST_TYPE = 512  # CEF's limit for a name.
-_NAMED_AS_USERS = ("user", "agent", "unauthenticated", "unknown")
+_WITH_A_DISPLAY_NAME = ("user", "agent", "unknown")
+_NAMED_AS_USERS = (*_WITH_A_DISPLAY_NAME, "unauthenticated")
 _ROLE_CLASSES = ("user_access", "group_management")
 _USER_CLASSES = ("account_change", "user_access")
 _CREDENTIAL_TARGETS = ("Key", "GpgKey", "DeployKey", "DeployToken", "PersonalAccessToken")
@@ -43,11 +43,11 @@ class Thing(msgspec.Struct, gc=False):
     name: str | None
     """For a user who was looked up, the username."""
     full_name: str | None = None
-    """The display name, only beside a username."""
+    """The display name, where `name` is for a username."""
     email: str | None = None
 
     def __bool__(self) -> bool:
-        return self.id is not None or self.name is not None
+        return self.id is not None or self.name is not None or self.full_name is not None
 
     def describe(self, id_key: str, name_key: str, *, typed: bool = True) -> JsonObject:
         """What is known of it, under a format's own keys."""
@@ -90,6 +90,8 @@ class Facts(msgspec.Struct, gc=False):
     """It says that it is a sample. However much is cut, each format keeps that."""
     own: OwnFields = msgspec.field(default_factory=dict)
     """The relay's own fields: those of a summary, a finding or enrichment."""
+    usernames: bool = False
+    """A user's `name` is never a display name, which anyone can set to another's username."""
 
     @property
     def counted(self) -> JsonObject:
@@ -128,7 +130,9 @@ class Facts(msgspec.Struct, gc=False):
         """GitLab makes up a user with the id -1 for a name or an address that it does not know."""
         if user.id == _NO_USERS_ID:
             return Thing(user.type, None, user.name) or None
-        return _looked_up(user, self.own[AFFECTED_USER]) if AFFECTED_USER in self.own else user
+        if AFFECTED_USER in self.own or (self.usernames and user is self.target):  # A path is a username.
+            return _looked_up(user, self.own.get(AFFECTED_USER, {}))
+        return user
 
     def scope(self) -> Thing | None:
         """The project or group in which it happened."""
@@ -143,8 +147,10 @@ class Facts(msgspec.Struct, gc=False):
         return entity if entity.type == "Group" and entity else targeted
 
 
-def read_facts(event: Event, fields: JsonObject, width: int) -> Facts:
-    """Texts longer than `width` bytes are cut and marked."""
+def read_facts(
+    event: Event, fields: JsonObject, width: int, looked_up: OwnFields | None = None, usernames: bool = False
+) -> Facts:
+    """Texts longer than `width` bytes are cut and marked. `looked_up` is what was split off `fields`."""
     fields = as_streamed(fields)
     details = fields.get("details")
     if type(details) is not dict:
@@ -186,9 +192,13 @@ def read_facts(event: Event, fields: JsonObject, width: int) -> Facts:
         ),
         message=_text(fields.get("error") if event.unparsed else _message(details), width),
         is_test=fields.get(TEST_FIELD) is True,
+        own=looked_up or {},
+        usernames=usernames,
     )
     if not fields.keys().isdisjoint(RESERVED):
         _add_own(facts, read_own(fields, width), details, width)
+    if (usernames or AUTHOR in facts.own) and kind in _WITH_A_DISPLAY_NAME:
+        facts.author = _looked_up(facts.author, facts.own.get(AUTHOR, {}))
     if behind:
         facts.behind = Thing(behind.relation, _text(behind.id, width), _text(behind.name, width))
     if event_class == "web_resources_activity":
@@ -214,9 +224,7 @@ def read_facts(event: Event, fields: JsonObject, width: int) -> Facts:
 
 
 def _add_own(facts: Facts, own: OwnFields, details: JsonObject, width: int) -> None:
-    facts.own = own
-    if AUTHOR in own and facts.user() is not None:
-        facts.author = _looked_up(facts.author, own[AUTHOR])
+    facts.own = own | facts.own
     if SUMMARY in own:
         count, git = own[SUMMARY].get("count"), git_operation(details)
         events = "1 more event" if count == 1 else f"{count} more events" if count else "more events"
@@ -225,11 +233,10 @@ def _add_own(facts: Facts, own: OwnFields, details: JsonObject, width: int) -> N
 
 
 def _looked_up(user: Thing, account: JsonObject) -> Thing:
-    if username := account.get("username"):
-        # For a target, GitLab writes now the display name and now the username.
-        shown = None if user.type and user.name == username else user.name
-        return Thing(user.type, user.id, username, shown, account.get("email"))
-    return replace(user, email=account.get("email"))
+    username = account.get("username")
+    # For a target, GitLab writes now the display name and now the username.
+    shown = None if user.type and user.name == username else user.name
+    return Thing(user.type, user.id, username, shown, account.get("email"))
 
 
 def _message(details: JsonObject) -> Json:

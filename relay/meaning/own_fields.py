@@ -3,23 +3,27 @@
 Redaction can remove any of them or turn it into text. A value that no longer has its type is left out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from functools import lru_cache
-from typing import Annotated, Any, Literal, TypedDict, cast, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 import msgspec
 
-from relay.events import Json, JsonObject, relay_fields
+from relay.events import Json, JsonObject, parse_object, relay_fields
 from relay.events.relay_fields import AFFECTED_USER, AUTHOR, DETECTION, PLACE, SUMMARY
 from relay.events.shortening import clip
 from relay.events.times import parse_ms, rfc3339
 
 FieldType = Literal["keyword", "keywords", "date", "long", "double", "boolean"]
-OwnFields = dict[str, JsonObject]
+T = TypeVar("T")
 
 _ESSENTIAL = ("name", "severity", "count", "first_at", "last_at")
 _NAME_WIDTH = 64
 _BYTES_AN_ITEM = 64
+_LOOK_UPS = [(key, f',"{key}":'.encode()) for key in (PLACE, AFFECTED_USER, AUTHOR)]
+"""As they stand at the end of a line, the last one first."""
+_LONGEST_LOOK_UP = 2000
+_BRACE = ord("}")
 _NUMBERS: dict[object, FieldType] = {int: "long", float: "double", bool: "boolean"}
 
 _encode = msgspec.json.encode
@@ -46,56 +50,63 @@ TYPES: dict[str, dict[str, FieldType]] = {
 }
 """Ids are text, and a finding's `group` is JSON text."""
 
-_ORDINARY_CHARACTERS = 170
-_SHORT_TEXT = Annotated[str, msgspec.Meta(min_length=1, max_length=_ORDINARY_CHARACTERS)]
-_CHECKS = {
-    "keyword": _SHORT_TEXT,
-    "date": _SHORT_TEXT,
-    "long": Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)],
-    "double": Annotated[float, msgspec.Meta(ge=-180, le=180)],
-    "boolean": bool,
-}
-_ORDINARY: dict[str, Any] = {
-    key: cast(Any, TypedDict)(key, {name: _CHECKS[kind] for name, kind in TYPES[key].items()}, total=False)
-    for key in (AUTHOR, AFFECTED_USER, PLACE)
-}
+
+class Values(dict[str, Json]):
+    """One of the relay's fields. Events share those of a user or a place, so nothing may change them."""
+
+    def __init__(self, key: str, items: Iterable[tuple[str, Json]]) -> None:
+        super().__init__(items)
+        self.key = key
+        self._rendered: dict[Hashable, Any] = {}
+
+    def rendered(self, style: Hashable, render: Callable[["Values"], T]) -> T:
+        """`render` of these values, which is made once for each `style`."""
+        if style not in self._rendered:
+            self._rendered[style] = render(self)
+        result: T = self._rendered[style]
+        return result
+
+
+OwnFields = dict[str, Values]
 
 
 def read_own(fields: JsonObject, width: int) -> OwnFields:
     """Texts are cut at `width`. Lists keep all their items."""
-    own = {}
-    for key, types in TYPES.items():
-        if type(given := fields.get(key)) is not dict:
-            continue
-        if key in _ORDINARY and width >= _ORDINARY_CHARACTERS * 6 and (checked := _ordinary(key, given)):
-            own[key] = checked
-        else:
-            own[key] = {
-                name: value
-                for name, raw in given.items()
-                if name in types and (value := _READERS[types[name]](raw, width)) is not None
-            }
-    return own
+    return {key: _read(key, given, width) for key in TYPES if type(given := fields.get(key)) is dict}
 
 
-def _ordinary(key: str, given: JsonObject) -> JsonObject | None:
-    """A user or place that needs no mending. Every enriched event has them, and this is twice as fast."""
+def split_look_ups(line: bytes, width: int) -> tuple[bytes, OwnFields]:
+    """The line without the users and the place that `enrich` has put at its end, and those."""
+    found: OwnFields = {}
+    if line[-2] != _BRACE:
+        return line, found
+    for key, start in _LOOK_UPS:
+        head, _, last = line.rpartition(start)
+        if head and len(last) < _LONGEST_LOOK_UP and (values := _read_last(key, last, width)) is not None:
+            line, found[key] = head + b"}", values
+    return line, found
+
+
+@lru_cache(maxsize=10_000)
+def _read_last(key: str, text: bytes, width: int) -> Values | None:
+    """None unless `text` is one object and then the line's last brace: the key may be an inner object's."""
     try:
-        checked: JsonObject = msgspec.convert(given, _ORDINARY[key])
-    except ValueError:
+        given = parse_object(text[:-1])
+    except (ValueError, RecursionError):
         return None
-    return checked if "looked_up_at" not in checked or _is_a_time(checked["looked_up_at"]) else None
+    return _read(key, given, width) if type(given) is dict else None
 
 
-@lru_cache(maxsize=8192)
-def _is_a_time(value: str) -> bool:
-    return bool(_READERS["date"](value, 0) == value)
+def _read(key: str, given: JsonObject, width: int) -> Values:
+    types = TYPES[key]
+    read = ((name, _READERS[types[name]](raw, width)) for name, raw in given.items() if name in types)
+    return Values(key, (item for item in read if item[1] is not None))
 
 
 def essentials(fields: JsonObject) -> OwnFields:
     """What a summary or a finding keeps, however much is cut."""
     return {
-        key: {name: value for name, value in values.items() if name in _ESSENTIAL}
+        key: Values(key, (item for item in values.items() if item[0] in _ESSENTIAL))
         for key, values in read_own(fields, _NAME_WIDTH).items()
         if key in (SUMMARY, DETECTION)
     }
@@ -104,28 +115,26 @@ def essentials(fields: JsonObject) -> OwnFields:
 def with_essentials(shortened: JsonObject, kept: OwnFields) -> JsonObject:
     for key, values in kept.items():
         rest = shortened.get(key)
-        shortened[key] = rest | values if type(rest) is dict else values
+        shortened[key] = rest | values if isinstance(rest, dict) else values
     return shortened
 
 
 def with_short_lists(own: OwnFields, width: int) -> OwnFields:
     most = width // _BYTES_AN_ITEM
     return {
-        key: {name: value[:most] if type(value) is list else value for name, value in values.items()}
+        key: Values(key, ((name, one[:most] if type(one) is list else one) for name, one in values.items()))
         for key, values in own.items()
     }
 
 
 def text(value: Json, width: int) -> str | None:
     """Any value as text of at most `width` bytes. None for null and for an empty text."""
-    if type(value) is str:
-        written = value
-    elif value is None:
-        return None
-    else:
-        written = str(value) if type(value) is int else _encode(value).decode()
+    if type(value) is not str:
+        if value is None:
+            return None
+        value = f"{value}" if type(value) is int else _encode(value).decode()
     # No character takes more than six bytes, so most texts need no measuring.
-    return (written if len(written) * 6 <= width else clip(written, width)) or None
+    return (value if len(value) * 6 <= width else clip(value, width)) or None
 
 
 def _texts(value: Json, width: int) -> list[str] | None:

@@ -4,11 +4,13 @@ The stream has `from` and `to` as JSON. The REST API and the log have Ruby's tex
 """
 
 import re
+from functools import lru_cache
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 
 from relay.events import Json, JsonObject
 
 _LONGEST_NAME = 2000  # GitLab allows 255 characters, and writes some as HTML entities.
+_LONGEST_ADDRESS = 45
 _IMPERSONATED = "Gitlab::Audit::ImpersonatedAuthor"
 _BY = " (by "
 _BRACKETS = re.compile("[()]")
@@ -21,8 +23,11 @@ _LIST = re.compile(rf"\[(?:(?:{_ENTRY})(?:, ?|(?=\])))*\]")
 
 def ip_address(value: Json) -> str | None:
     """A valid address in its shortest spelling."""
-    if type(value) is not str:
-        return None
+    return _spelled(value) if type(value) is str and len(value) <= _LONGEST_ADDRESS else None
+
+
+@lru_cache(maxsize=4096)
+def _spelled(value: str) -> str | None:
     family = AF_INET6 if ":" in value else AF_INET
     try:
         return inet_ntop(family, inet_pton(family, value))

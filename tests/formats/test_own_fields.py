@@ -177,6 +177,44 @@ def test_original_false_leaves_out_the_copy_and_nothing_else(name):
     )
 
 
+@pytest.mark.parametrize("name", COPIES)
+def test_the_copy_of_the_original_has_nothing_that_was_looked_up(name):
+    received = {key: value for key, value in enriched().fields().items() if key not in LOOKED_UP}
+    assert json.loads(at(formatted(name, enriched()), COPIES[name])) == received
+
+
+@pytest.mark.parametrize("name", EVERY_FORMAT)
+def test_a_user_inside_the_last_object_is_not_taken_for_one_that_was_looked_up(name):
+    sample = event(last={"a": 1, "relay_author": LOOKED_UP["relay_author"]})
+    assert sample.line.endswith(b"}}}")
+    document = formatted(name, sample)
+    for path in ("relay_author", "unmapped.relay_author", "authorUsername"):
+        assert at(document, path) is None
+
+
+NAMES = {
+    "ocsf": ("actor.user.name", "actor.user.full_name", "user.name", "user.full_name"),
+    "ecs": ("user.name", "user.full_name", "user.target.name", "user.target.full_name"),
+    "cef": ("suser", "authorFullName", "duser", "affectedUserFullName"),
+    "leef": ("usrName", "authorFullName", "targetUserName", "affectedUserFullName"),
+}
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("limit", [None, 3000])
+def test_with_enrich_no_display_name_passes_for_a_username(name, limit):
+    def names(sample):
+        document = read(name, Formatter(name, {}, usernames=True).render(sample, limit))
+        return [at(document, path) for path in NAMES[name]]
+
+    target = {"target_type": "User", "target_id": 7, "target_details": "admin", "long": "x" * 4000}
+    assert names(event("member_created", author_name="root", **target)) == [None, "root", None, "admin"]
+    assert names(enriched()) == ["mholt", "Mira Holt", "nhaddad", "Noor Haddad"]
+    stranger = {"author_id": -1, "author_name": "root", "details": {"failed_login": "STANDARD"}}
+    tried = names(event("login_failed_with_standard_authentication", **stranger))
+    assert tried[2 if name == "ocsf" else 0] == "root"
+
+
 def test_original_false_is_refused_where_the_line_is_the_original():
     with pytest.raises(SettingError, match="no effect"):
         DestinationSettings(type="file", original=False)

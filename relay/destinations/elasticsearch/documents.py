@@ -114,6 +114,6 @@ def _undated(value: Json) -> Json:
     """A space after any text that looks like a date. Else a branch named 2026-01-05 could type a field."""
     if type(value) is str:
         return value + " " if _DATE.fullmatch(value) else value
-    if type(value) is dict:
+    if isinstance(value, dict):
         return {key: inner if key in _DATE_KEYS else _undated(inner) for key, inner in value.items()}
     return [_undated(inner) for inner in value] if type(value) is list else value

@@ -177,9 +177,9 @@ def _visible(character: str) -> str:
 def _who(facts: Facts) -> str:
     """The kind stands first, since anyone can title a key like a user."""
     kind, author = facts.author_kind, facts.author
-    name = _quoted(author.name)
-    if author.full_name:
-        name = f"{_quoted(author.full_name)}, username {name}"
+    name = _quoted(author.full_name or author.name)
+    if author.full_name and author.name:
+        name += f", username {_quoted(author.name)}"
     if kind == "system":
         return "GitLab itself"
     if kind == "unauthenticated":
