@@ -1,11 +1,12 @@
 """Which events belong together, and the summary that stands for them. No I/O."""
 
 import contextlib
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from ipaddress import ip_network
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 from xxhash import xxh3_128_hexdigest
@@ -18,9 +19,8 @@ from relay.events.relay_fields import DETECTION, SUMMARY, SummaryFields
 from relay.events.shapes import TEST_FIELD
 from relay.events.times import now_ms, parse_ms, rfc3339
 from relay.logs import describe, log
-from relay.routing.fields import BESIDE_THE_LINE, field_reader
+from relay.routing.fields import BESIDE_THE_LINE
 from relay.routing.rules import Clauses
-from relay.store.core import packs
 from relay.store.summaries import GroupTotals
 
 _MESSAGE = "details.custom_message"
@@ -40,12 +40,16 @@ _IS_PRIVATE = Clauses([{"ip_address": (Operators(cidr=tuple(map(ip_network, _PRI
 _LONGEST_VALUES = 4096
 _LONGEST_WORD = 100
 """An id or an address."""
+_PLAIN = re.compile(r"(?!meta\b)[\w.-]+", re.ASCII)
+"""`meta.user` may be one key."""
 _REMEMBERED = 10_000
-_AT_ONCE = 100
-"""Parsed events are large."""
+_UNREMEMBERED: tuple[str, ...] = (*MEANING_FIELDS, "id", "created_at", "details", _MESSAGE)
+_UNREMEMBERED += (f"{_MESSAGE}.written_bytes", f"{_MESSAGE}.received_bytes")
+"""With a setting that names one of these, each event is judged by itself."""
 _EPOCH, _MILLISECOND = datetime.fromtimestamp(0, UTC), timedelta(milliseconds=1)
 _LATEST_MS = 7_000_000_000_000
 
+_ABSENT = msgspec.Raw()
 _Size = Annotated[int, msgspec.Meta(ge=0, lt=2**40)]
 
 
@@ -62,13 +66,29 @@ class _Measures(msgspec.Struct, gc=False, kw_only=True):
     """What differs between the events of a group. An event that does not fit goes whole."""
 
     id: Json = None
+    time: msgspec.Raw = _ABSENT
+    target_id: msgspec.Raw = _ABSENT
+    """These two tell GitLab's shapes apart."""
     details: _Details = msgspec.field(default_factory=_Details)
     ip_address: Annotated[str, msgspec.Meta(max_length=_LONGEST_WORD)] | None
     created_at: Annotated[datetime, msgspec.Meta(tz=True)]
 
 
-_NO_TRANSFER = _Transfer()
-_decode_measures = msgspec.json.Decoder(_Measures).decode
+def _with_fields(paths: Collection[str]) -> Any:
+    """`_Measures`, with the text of each field that lies on one of the paths."""
+
+    def extend(base: Any, start: str, *inner: tuple[str, Any, Any]) -> Any:
+        keys = {path.removeprefix(start).partition(".")[0] for path in paths if path.startswith(start)}
+        plain = filter(_PLAIN.fullmatch, keys.difference(base.__struct_fields__))
+        names = {f"named_{n}": key for n, key in enumerate(plain)}
+        fields = [*inner, *((name, msgspec.Raw, _ABSENT) for name in names)]
+        return msgspec.defstruct(base.__name__, fields, bases=(base,), rename=names, kw_only=True)
+
+    message = extend(_Transfer, f"{_MESSAGE}.")
+    details = extend(_Details, "details.", ("custom_message", message | str | None, None))
+    return extend(_Measures, "", ("details", details, msgspec.field(default_factory=details)))
+
+
 _encode = msgspec.json.Encoder().encode
 
 
@@ -84,7 +104,8 @@ class Member(msgspec.Struct, gc=False):
     id: Json
     created_ms: int
     address: str
-    transfer: _Transfer
+    written: int
+    received: int
 
     @property
     def id_json(self) -> str:
@@ -103,46 +124,57 @@ class Grouping:
         self._by_address = "ip_address" in by
         self._by = {path: path.split(".") for path in by if path not in (*BESIDE_THE_LINE, "ip_address")}
         named = {*(path for clause in (*matches, settings.unless) for path in clause), *self._by, *_MARKS}
-        self._read = field_reader(named)
-        self._ignores_text = named.isdisjoint(("details", _MESSAGE, *MEANING_FIELDS))
+        self._decode = msgspec.json.Decoder(_with_fields(named)).decode
+        self._remembers = named.isdisjoint(_UNREMEMBERED) and all(map(_PLAIN.fullmatch, named))
+        self._names_address, self._names_target = "ip_address" in named, "target_id" in named
         self._known: dict[bytes, tuple[str, str] | tuple[()]] = {}
 
     def members(self, events: Sequence[Event]) -> list[Member | None]:
         """None for an event that must go whole: also one with anything that a summary could not state."""
-        members: list[Member | None] = []
-        for part in packs.cut([len(event.line) for event in events], _AT_ONCE, packs.PACK_BYTES):
-            try:
-                members += list(map(self._member, events[part], self._read(events[part])))
-            except Exception as error:  # No event may stop the router.
-                log.warning("events_not_summarized", cause=describe(error), effect="they go whole")
-                members += [None] * len(events[part])
-        return members
-
-    def _member(self, event: Event, fields: JsonObject) -> Member | None:
         try:
-            measures = _measure(event) if "time" in fields else _decode_measures(event.line)
+            return list(map(self._member, events))
+        except Exception as error:  # No event may stop the router.
+            log.warning("events_not_summarized", cause=describe(error), effect="they go whole")
+            return [None] * len(events)
+
+    def _member(self, event: Event) -> Member | None:
+        """The line is read once. Events that then read the same, but for their measures, are judged once."""
+        try:
+            read = self._decode(event.line)
+            is_streamed = read.target_id and not read.time
         except ValueError:
-            measures = _measure(event)
-        if measures is None or event.unparsed:
+            is_streamed = False
+        if event.unparsed or not (is_streamed or (read := _measure(event))):
             return None
-        if type(message := measures.details.custom_message) is not _Transfer:
-            if message and self._ignores_text and type(fields.get("details")) is dict:
-                fields["details"]["custom_message"] = ""  # A job token's differs for each job.
-            message = _NO_TRANSFER
-        # Events that read the same are judged once.
-        read = _encode((event.source, event.type, fields))
-        if (known := self._known.get(read)) is None:
-            known = self._judge(event, fields)
+        event_id, created_ms, address = (
+            read.id,
+            (read.created_at - _EPOCH) // _MILLISECOND,
+            read.ip_address or "",
+        )
+        if (message := read.details.custom_message) is None or type(message) is str:
+            read.details.custom_message = written = received = None  # A job token's text names the job.
+        else:
+            written, received = message.written_bytes, message.received_bytes
+            message.written_bytes = message.received_bytes = None
+        read.id = read.created_at = None
+        if not self._names_address:
+            read.ip_address = None
+        if not self._names_target:
+            read.target_id = None
+        rest = _encode((event.source, event.type, read)) if is_streamed and self._remembers else b""
+        if (known := self._known.get(rest)) is None:
+            known = self._judge(event, event.fields())
             if len(self._known) > _REMEMBERED:
                 self._known = {}
-            if len(read) < _LONGEST_VALUES:
-                self._known[read] = known
-        created_ms, address = (measures.created_at - _EPOCH) // _MILLISECOND, measures.ip_address or ""
+            if 0 < len(rest) < _LONGEST_VALUES:
+                self._known[rest] = known
         if not (known and 0 <= created_ms < _LATEST_MS):
             return None
         end_ms = created_ms - created_ms % self.every_ms + self.every_ms
         group = f"{known[0]} {end_ms} {_place(address) if self._by_address else ''}"
-        return Member(group, end_ms, known[1], event, measures.id, created_ms, address, message)
+        return Member(
+            group, end_ms, known[1], event, event_id, created_ms, address, written or 0, received or 0
+        )
 
     def _judge(self, event: Event, fields: JsonObject) -> tuple[str, str] | tuple[()]:
         """The start of its group's name, and the group's values. Empty if it goes whole."""
@@ -172,7 +204,7 @@ def _measure(event: Event) -> _Measures | None:
     if (created_ms := parse_ms(fields.get("created_at"))) is not None:
         with contextlib.suppress(ValueError):
             usual = {"created_at": rfc3339(created_ms), "ip_address": fields.get("ip_address")}
-            return msgspec.convert(fields | usual, _Measures)
+            return msgspec.json.decode(_encode(fields | usual), type=_Measures)
     return None
 
 
@@ -191,8 +223,8 @@ def add_up(totals: GroupTotals, members: Sequence[Member]) -> GroupTotals:
             totals.first_ms = one.created_ms
         if one.created_ms > totals.last_ms:
             totals.last_ms = one.created_ms
-        totals.written += one.transfer.written_bytes or 0
-        totals.received += one.transfer.received_bytes or 0
+        totals.written += one.written
+        totals.received += one.received
         totals.addresses.add(one.address)
     return totals
 

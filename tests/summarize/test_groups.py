@@ -136,7 +136,7 @@ def test_settings_that_cannot_work_are_refused(make_relay, wrong):
 def test_each_of_gitlabs_shapes_is_read_as_the_stream_is(shape):
     fields = streamed("repository_git_operation", {"action": "git-upload-pack", "written_bytes": 5})
     one, other = Grouping(Summarize(every=3600)).members([received(fields), received(SHAPES[shape](fields))])
-    assert (other.group, other.address, other.transfer) == (one.group, one.address, one.transfer)
+    assert (other.group, other.address, other.written) == (one.group, one.address, 5)
     assert one.address
 
 
@@ -175,3 +175,21 @@ def test_an_odd_event_goes_whole_or_has_a_summary_and_does_not_affect_its_neighb
         if odd:
             made = summary("s", add_up(GroupTotals(odd.id_json, odd.values), [odd]))
             assert made.fields()["relay_summary"]["count"] == 1
+
+
+@pytest.mark.parametrize(
+    ("path", "one", "other"),
+    [
+        ("ip_address", {"ip_address": "2"}, {}),
+        ("target_id", {"target_id": 2}, {}),
+        ("id", {"id": 2}, {"id": 3}),
+        ("a.b", {"a": {"b": 2}}, {"a": {"b": 3}}),
+        ('a"b', {'a"b': 2}, {}),
+        ("meta.user", {"meta.user": 2}, {}),
+        ("details.custom_message.written_bytes", git(written_bytes=2), git(written_bytes=3)),
+        ("details.custom_message.protocol", git(protocol=2), git(protocol=3)),
+    ],
+)
+def test_what_was_decided_for_one_event_is_not_taken_for_another_that_differs(path, one, other):
+    items = event() | other, event() | one, event() | other
+    assert list(map(bool, members(*items, unless={path: ("2",)}))) == [True, False, True]
