@@ -26,7 +26,7 @@ from relay.store import StoreError
 from relay.store.seals import SharedSeal, Verification
 from relay.tasks import finish, wait_or_timeout
 
-_PROGRAM = "relay.cli.archive.scheduled_verify"
+_COMMAND = (sys.executable, "-P", "-m", "relay.cli.archive.scheduled_verify")
 _LOOK_SECONDS, _TURN_SECONDS, _RETRY_SECONDS = 5.0, 20.0, 300.0
 _DAY_SECONDS = 86_400
 
@@ -54,13 +54,11 @@ class Schedule:
         self._name, self._every, self._age = name, seal.verify_every, seal.verify_since
         self._keys, self._shared, self._data_dir = keys, shared, data_dir
         self._destination = replace(destination, seal=None)  # The process needs no private key.
-        self._holder = secrets.token_hex(8)
+        self._holder, self._started_ms = secrets.token_hex(8), now_ms()
 
     async def run(self, stop: asyncio.Event) -> None:
         while not stop.is_set():
-            with contextlib.suppress(
-                StoreError
-            ):  # Status then shows that Redis is down, or that this is overdue.
+            with contextlib.suppress(StoreError):  # Status shows that Redis is down, or that this is overdue.
                 if await self._order_if_due() and await self._hold_turn():
                     try:
                         if order := await self._order_if_due():  # Another worker may just have ended one.
@@ -74,14 +72,13 @@ class Schedule:
 
     async def _order_if_due(self) -> Order | None:
         found = await self._shared.verifications()
-        last, pause = (
-            found.error or found.verdict,
-            min(self._every, _RETRY_SECONDS) if found.error else self._every,
-        )
-        if (
-            last and abs(now_ms() - last.ended_ms) < pause * 1000
-        ):  # A clock that was ahead must not put it off.
-            return None
+        if last := found.error or found.verdict:
+            pause = min(self._every, _RETRY_SECONDS) if found.error else self._every
+            # A restart or a change of the settings may follow a repair.
+            repaired = last.outcome != "verified" and last.ended_ms < self._started_ms
+            # A clock that was ahead must not put it off.
+            if not repaired and abs(now_ms() - last.ended_ms) < pause * 1000:
+                return None
         days = (now_ms() / 1000 - self._age) // _DAY_SECONDS if self._age else 0
         since_ms, head = max(int(days), 0) * _DAY_SECONDS * 1000, (await self._shared.state()).head
         if head is None or head.time_ms < since_ms:
@@ -106,20 +103,14 @@ class Schedule:
         tell = log.info if ended.outcome == "verified" else log.error
         tell("archive_checked", destination=self._name, outcome=ended.outcome, result=text)
         await self._shared.record(Verification(ended.outcome, text, now_ms(), now_ms() - started_ms))
+        self._started_ms = 0  # A clock that is set back must not repeat it without end.
 
     async def _verify(self, order: Order) -> Verification:
         # A container may have no other folder that can be written.
         variables = {"TMPDIR": str(self._data_dir), **os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
         try:
             process = await asyncio.create_subprocess_exec(
-                sys.executable,
-                "-P",
-                "-m",
-                _PROGRAM,
-                stdin=PIPE,
-                stdout=PIPE,
-                env=variables,
-                start_new_session=True,
+                *_COMMAND, stdin=PIPE, stdout=PIPE, env=variables, start_new_session=True
             )
         except OSError as error:
             return Verification("error", f"its process cannot be started: {describe(error)}")

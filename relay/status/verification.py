@@ -44,7 +44,7 @@ def problems(name: str, one: VerificationStatus) -> Iterator[Problem]:
         advice = (
             f"{command} to see all faults. After a key rotation, set seal.verify_keys. "
             "If a retention rule removes files, set seal.verify_since. "
-            "The next verification that passes clears this."
+            "The next verification that passes clears this. To begin one now, restart a worker."
         )
         yield Problem("seal_verify_failed", "failing", text, advice)
     elif one.state != "verified":

@@ -69,6 +69,12 @@ def test_a_live_archive_passes_after_retention_and_a_rotation_until_it_is_change
     now = status(relay)
     assert (now["state"], [one["code"] for one in now["problems"]]) == ("failing", ["seal_verify_failed"])
     assert relay.metric("relay_archive_verification", destination="vault", outcome="failed") == 1
+
+    # With a daily schedule, nobody wants to wait a day to see that the archive is restored.
+    assert relay.stop() == 0
+    kept.write_bytes(kept.read_bytes().removesuffix(b"forged"))
+    relay.configure(destinations={"vault": archive | {"seal": archive["seal"] | {"verify_every": "1d"}}})
+    becomes(relay.start(), "verified")
     relay.configure(destinations={"vault": sealed(vault, key=seal["key"])})
     until(lambda: not checked(relay))
 

@@ -191,10 +191,8 @@ def _summary(report: Report) -> Iterator[tuple[str, str]]:
         if period == chain:
             yield "Period", f"{period}, {digests}"
         else:
-            yield (
-                "Period",
-                period if report.period_from else "none of the chain's time lies within these limits",
-            )
+            none = "none of the chain's time; only its events that were archived later were checked"
+            yield "Period", period if report.period_from else none
             yield "Chain", f"{digests}; of their objects, only those of the period were checked"
         expired = f"; {report.expired:,} of earlier days are gone" if report.expired else ""
         yield "Objects", f"{report.objects:,} intact, {size(report.bytes)}{expired}"
