@@ -249,7 +249,7 @@ class Api:
                 search.newest_with_states if given.states and isinstance(search, Search) else search.newest
             )
             events, more = await newest(given.limit)
-            warnings = [*wanted.notes, *await search.warnings()]
+            warnings = [*wanted.notes, *await search.warnings(), *([] if events else wanted.hints)]
         return reply({"events": events, "more": more, "next": search.next, "warnings": warnings})
 
     async def _count(self, request: web.Request) -> web.Response:

@@ -12,7 +12,7 @@ import click
 from relay.cli.context import Failure, command_line, config_option, say
 from relay.cli.options.archives import archive_options
 from relay.cli.options.filters import filter_options, json_option, limit_option, match_options
-from relay.cli.options.words import WORDS_HELP, filter_of, words_options
+from relay.cli.options.words import WORDS_HELP, filter_of, say_that_nothing_matches, words_options
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
 from relay.cli.run_operation import operate, warn
@@ -22,7 +22,6 @@ from relay.config.schema import Config, Enrich
 from relay.events import Event, as_streamed
 from relay.logs import inert
 from relay.process.load_config import load_config
-from relay.search import query
 from relay.search import trace as tracing
 from relay.search.history import Search, Tail
 from relay.search.views import Preview
@@ -101,9 +100,7 @@ def search(
         await table.list_out(limit, finder.newest, finder.everything)
         warn(await finder.warnings())
         if not table.printed:
-            say("No event matches.", err=True)
-            if any(term.quoted and not term.path for term in query.parse(given["words"])):
-                say("Quotes make a phrase. Without them, the words may stand anywhere.", err=True)
+            say_that_nothing_matches(wanted)
 
     operate(path, find)
 

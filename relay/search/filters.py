@@ -207,6 +207,8 @@ class Filter:
         self.paths = {path for clause in (wanted, *unwanted) for path in clause}
         self.notes = notes_on_until(until)
         """Doubts about what was asked, for the person who asked."""
+        self.hints: list[str] = []
+        """For that person, if nothing is found."""
         folded = {path: _folded(wanted.pop(path)) for path in wanted.keys() - exact}
         self._matchers = [_Matcher([wanted, *unwanted])] if wanted or unwanted else []
         self._matchers += [_Matcher([folded], folded=True)] if folded else []

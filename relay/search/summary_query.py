@@ -7,8 +7,10 @@ from collections.abc import Iterator
 import msgspec
 
 from relay.config import Config
+from relay.config.destination import Redact
 from relay.events import Event, JsonObject
 from relay.events.relay_fields import SUMMARY, SummaryFields
+from relay.routing.rules import Rules
 
 _QUOTABLE = re.compile(r"[^\"“”»…\0]+")
 
@@ -23,15 +25,22 @@ class SummaryQuery(msgspec.Struct):
 
 
 def query_behind(event: Event, config: Config) -> SummaryQuery | None:
-    """None for any other event, and if no archive keeps events whole."""
-    archives = (
-        n for n, one in config.destinations.items() if one.type in ("archive", "s3") and not one.summarize
-    )
+    """None for any other event, and if no archive keeps GitLab's events whole."""
     fields = event.fields()
     try:
-        own, archive = msgspec.convert(fields.pop(SUMMARY), SummaryFields), next(archives)
-    except (KeyError, ValueError, StopIteration):
+        own = msgspec.convert(fields.pop(SUMMARY), SummaryFields)
+    except (KeyError, ValueError):
         return None
+    archives = {
+        name: one
+        for name, one in config.destinations.items()
+        if one.type in ("archive", "s3") and one.format in ("gitlab", "audit_log") and not one.summarize
+    }
+    if not archives:
+        return None
+    # A route may ask for a field that the summary lacks, so the routes only say which archive is likeliest.
+    routed = Rules(config.routes).verdict(event.source, event.type, fields).to
+    archive = min(archives, key=lambda name: (name not in routed, archives[name].redact != Redact()))
     shared = {key: value for key, value in fields.items() if key not in ("id", "created_at")}
     terms = list(_conditions({"source": event.source, **shared}))
     if own.addresses and "ip_address" not in shared and not any("]" in one for one in own.addresses):

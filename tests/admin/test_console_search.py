@@ -1,7 +1,10 @@
 """The console finds what was typed, and never looks complete when it is not. No worker runs here."""
 
+import contextlib
 import json
 import re
+import socketserver
+import threading
 
 import pytest
 
@@ -28,6 +31,25 @@ def export(tab):
         click(tab, "Export events")
     lines = download.value.path().read_text().splitlines()
     return download.value.suggested_filename, [json.loads(line) for line in lines]
+
+
+@contextlib.contextmanager
+def breaking_off():
+    """A server that ends the connection after the first line of its reply."""
+
+    class Reply(socketserver.StreamRequestHandler):
+        def handle(self):
+            while self.rfile.readline().strip():
+                pass
+            self.wfile.write(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\n{}\n\r\n")
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Reply) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_address[1]}/"
+        finally:
+            server.shutdown()
 
 
 def test_the_search_box_finds_what_was_typed_and_replays_the_same(console):
@@ -94,6 +116,14 @@ def test_every_row_can_be_reached_and_exported_and_a_part_says_that_it_is_one(co
     assert (name, len(lines)) == ("events-incomplete.ndjson", 2106)
     assert "later than asked" in lines[-1]["incomplete"][0]
     expect(tab.get_by_role("status")).to_contain_text("Exported 2,105 events, but some may be missing")
+
+    saved = []
+    tab.on("download", lambda download: saved.append(download))
+    with breaking_off() as url:
+        tab.route("**/api/search/export?*", lambda route: route.continue_(url=url))
+        click(tab, "Export events")
+        expect(tab.get_by_role("status")).to_contain_text("The export broke off")
+    assert not saved
 
     tab.route("**/api/search/count?*", lambda route: route.fulfill(status=503, json={"error": "no Redis"}))
     search(tab, "PLENTY")

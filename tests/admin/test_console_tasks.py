@@ -404,6 +404,7 @@ def test_an_archive_can_be_the_place_to_search(page, relay):
     page.get_by_label("Search in").select_option("vault")
     listed = page.locator("#event-list")
     expect(listed).to_contain_text("Created (UTC)")
+    expect(listed).to_contain_text("No signature was checked")
     expect(listed).to_contain_text("The newest 10, with more behind them")
     expect(page).to_have_url(re.compile("archive=vault"))
     expect(page.locator("#replay-these")).to_be_hidden()

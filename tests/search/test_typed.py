@@ -23,6 +23,7 @@ EVENTS = {
     "tag": {"target_details": "[security]"},
     "title": {"target_details": "[security] Fix <b> & co"},
     "ref": {"details": {"custom_message": "Ran with ref=main"}},
+    "spaced": {"author_name": "Ann", "target_details": "Key - prod = yes, a=1 b=2"},
     "isik": {"author_name": "Iş\u0131k"},
     "street": {"author_name": "Große Straße"},
     "greek": {"author_name": "Οδυσσέας"},
@@ -50,6 +51,9 @@ SEARCHES = [
     ("target_details=[x, ofis*]", ["izmir"]),
     ("ref=main", ["ref"]),
     ("ran ref=main", ["ref"]),
+    ("Key - prod = yes", ["spaced"]),
+    ("acme/*", ["bot"]),
+    ("Release, *payments", ["bot"]),
     ("ofis izmir", ["izmir"]),
     ("IZMIR", ["izmir"]),
     ("I\u0307zmir", ["izmir"]),
@@ -97,12 +101,19 @@ def test_a_search_finds_the_same_however_it_arrives_and_the_event_is_spelled(typ
         ('"force push"', ["force push"]),
         ('allowed "force push"', ["force push"]),
         ("author_name='Mira O'Brien'", ["irish"]),
+        ('"force push", allowed', ["force push"]),
+        ('author_name="Release Bot", entity_path=acme/*', ["bot"]),
         ("author_name = “Release Bot” payments", ["bot"]),
         ('target_details="[security]"', ["tag"]),
     ],
 )
 def test_a_whole_search_may_be_one_argument(typed, expected):
     assert found_by(typed_filter([typed])) == found_by(typed_filter(typed)) == expected
+
+
+def test_in_the_console_an_unknown_field_may_be_text_beside_other_conditions():
+    assert found_by(typed_filter("a=1 b=2")) == found_by(typed_filter("author_name=ann a=1")) == ["spaced"]
+    assert found_by(typed_filter("author_name=nobody a=1")) == []
 
 
 def test_a_phrase_that_is_never_closed_runs_to_the_end():
@@ -124,7 +135,8 @@ def test_text_stays_one_literal_text_and_match_stays_exact():
         ('author="Release Bot"', "did you mean 'author_name'?"),
         ("autor_name!=x", "did you mean 'author_name'?"),
         ("ref=main", '"ref=main" was also looked for as text'),
-        ("ref=main id=1", '"ref=main" needs quotes to be looked for as text'),
+        ("ref=main id=1", '"ref=main" was also looked for as text'),
+        ("ref!=main", '"ref!=main" needs quotes to be looked for as text'),
         ("source=a relay.class=* details.new=1 relay_summary.count=2 author_name=x", None),
     ],
 )
@@ -142,4 +154,12 @@ def test_the_command_finds_the_words_and_prints_the_hint(stage):
     stage.route([bot := event(**EVENTS["bot"]), event()])
     assert ids(lines(stage, "search", "Release", "Bot", "acme/payments")) == ids([bot])
     assert "did you mean 'author_name'?" in run(stage, "search", "author=Release Bot").stderr
-    assert "Quotes make a phrase" in run(stage, "search", "Release Bot acme/payments").stderr
+    assert (
+        "the phrase “Release Bot acme/payments”" in run(stage, "search", "Release Bot acme/payments").stderr
+    )
+    unquoted = run(stage, "search", "author_name=Release", "Bot").stderr
+    assert "“Release” as the whole of author_name, and the word “Bot”" in unquoted
+
+
+def test_an_archive_that_records_no_source_can_tell_that_one_is_asked_for():
+    assert all("source" in typed_filter(typed).paths for typed in ("source=eu", ["source=eu"]))

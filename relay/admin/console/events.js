@@ -34,6 +34,7 @@ const listing = new Listing("event-list", {
     const whole = el("details", {}, el("summary", {}, "Show"), el("pre", {}, JSON.stringify(item.event, null, 2)));
     return el("tr", {}, cell("time", moment(item.received_at)), cell("id", field(item.id ?? "no id", 40)), cells, cell("", whole));
   },
+  notes: () => (inArchive() ? [`this is what ${inArchive()} holds, after its routes, format and redaction. No signature was checked: for proof, use \`relay export\``] : []),
   nothing: () =>
     searching() ? `No event in ${inArchive() || "the history"} matches.` : "The history is empty. `relay send` posts a few samples, as GitLab would.",
 });

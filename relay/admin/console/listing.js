@@ -42,7 +42,7 @@ export class Listing {
   #counted = {};
 
   /**
-   * `view` has the API's `path`, the reply's `key`, `titles`, `row(item)` and `nothing()`.
+   * `view` has the API's `path`, the reply's `key`, `titles`, `row(item)`, `nothing()` and perhaps `notes()`.
    * With `same(items)`, the parameters that find these very rows again, they stay current while they stay put.
    * With `total(parameters, signal)` too, a list that is cut short says of how many, and has pages.
    */
@@ -136,7 +136,7 @@ export class Listing {
 
   #content(reply, kept) {
     const { key, titles, row, nothing } = this.view;
-    const all = new Set([...(reply.warnings ?? []), ...((reply.more && this.#counted.warnings) || [])]);
+    const all = new Set([...(reply.warnings ?? []), ...((reply.more && this.#counted.warnings) || []), ...(this.view.notes?.() ?? [])]);
     const warnings = [...all].filter((warning) => warning !== "the history is empty").map(note);
     const read = `of ${clock(relayNow())} UTC.`;
     const button = (words, action, older) => el("button", { type: "button", class: "link", "data-action": `${action}-${key}`, "data-older": older, "data-key": words }, words);

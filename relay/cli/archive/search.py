@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from relay.cli.context import say
 from relay.cli.options.archives import load_keys, open_archive
+from relay.cli.options.words import say_that_nothing_matches
 from relay.cli.output.table import Rows
 from relay.cli.run_operation import refusals, warn, with_progress
 from relay.operations.throttle import Progress
@@ -65,6 +65,6 @@ def search_archive(
 
     faulty = run_scan(path, origin, wanted, source, key_paths, find)
     if not rows.printed:
-        say("No event matches.", err=True)
+        say_that_nothing_matches(wanted)
     if faulty:
         raise SystemExit(1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from relay.cli.context import BadConfiguration
+from relay.cli.context import BadConfiguration, say
 from relay.cli.options.filters import options
 from relay.cli.run_operation import warn
 from relay.errors import BadRequestError
@@ -30,3 +30,9 @@ def filter_of(words: Sequence[str], **given: Any) -> Filter:
         raise BadConfiguration(str(error)) from None
     warn(wanted.notes)
     return wanted
+
+
+def say_that_nothing_matches(wanted: Filter) -> None:
+    say("No event matches.", err=True)
+    for hint in wanted.hints:
+        say(f"note: {hint}", err=True)
