@@ -164,3 +164,9 @@ async def test_a_server_that_answers_but_takes_no_events_is_not_writable(redis_s
     assert await server_checks.why_unwritable(store) is None
     assert client.dbsize() == 0
     await store.close()
+
+
+async def test_a_long_command_may_have_a_name_of_two_words(redis_server, make_link):
+    """A cluster's client asks this before each read of several streams."""
+    read = ("XREAD", "STREAMS", *"abcdefghi", *["0"] * 9)
+    assert len(await make_link(redis_server.url).ask("", "COMMAND GETKEYS", *read)) == 9

@@ -131,7 +131,7 @@ class _Watched(_Current):
     def pack_command(self, *args: Any) -> list[bytes]:
         """hiredis is many times faster on a list of keys, but would copy a pack."""
         if len(args) > _MANY_ARGUMENTS and set(map(type, args)) <= {str, int}:
-            return [hiredis.pack_command(args)]
+            return [hiredis.pack_command((*str(args[0]).split(), *args[1:]))]  # A name can be two words.
         return super().pack_command(*args)
 
     async def _send_packed_command(self, command: Iterable[bytes]) -> None:
