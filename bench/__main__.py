@@ -48,8 +48,16 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=4, help="of load in each round")
     parser.add_argument("--fluent-bit", type=Path, default=os.environ.get("FLUENT_BIT"), metavar="BINARY")
+    parser.add_argument(
+        "--baseline",
+        type=Path,
+        default=os.environ.get("BASELINE"),
+        metavar="COMMAND",
+        help="the `relay` command of another installation, which then takes turns with this one",
+    )
     arguments = parser.parse_args()
-    options, report = Options(arguments.rounds, arguments.seconds, arguments.fluent_bit), Report()
+    options = Options(arguments.rounds, arguments.seconds, arguments.fluent_bit, arguments.baseline)
+    report = Report()
     machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
     print(f"{machine}, {sync_milliseconds():.2f} ms for a sync; medians of {options.rounds} rounds\n")
     try:

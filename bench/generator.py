@@ -51,6 +51,8 @@ def _tls() -> ssl.SSLContext:
     """No session is resumed, as with GitLab. Checking the certificate would only load the generator."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    # OpenSSL's default. A machine's configuration may prefer P-384, which costs several times as much.
+    context.set_ecdh_curve("X25519")
     return context
 
 
@@ -67,7 +69,13 @@ def _connect(port: int, shape: Shape) -> socket.socket:
 def _send(connection: socket.socket, request: bytes) -> bytes:
     """Return the request if it has to wait for the TLS handshake."""
     try:
-        connection.sendall(request)
+        if isinstance(connection, ssl.SSLSocket):
+            # GitLab writes the body apart from the head, which makes two records.
+            body = request.index(b"\r\n\r\n") + 4
+            connection.sendall(request[:body])
+            connection.sendall(request[body:])
+        else:
+            connection.sendall(request)
     except ssl.SSLWantReadError:
         return request
     return b""

@@ -11,6 +11,7 @@ class Options(NamedTuple):
     rounds: int
     seconds: float
     fluent_bit: Path | None
+    baseline: Path | None
 
 
 def percentile(values: Sequence[float], share: float) -> float:

@@ -14,6 +14,9 @@ from typing import Any
 
 from bench.traffic import TOKEN
 
+KEYS = {"P-256": "ec -pkeyopt ec_paramgen_curve:P-256", "RSA-2048": "rsa:2048"}
+"""The kinds of key that a certificate can have, as `openssl req -newkey` takes them."""
+
 
 class Subject:
     def __init__(self, folder: Path) -> None:
@@ -82,7 +85,7 @@ def _subject() -> Iterator[Subject]:
             subject.stop()
 
 
-def _start_relay(subject: Subject, receiver_port: int, **changes: Any) -> None:
+def _start_relay(subject: Subject, receiver_port: int, command: Path | None, **changes: Any) -> None:
     """`relay run` with its defaults: the embedded server, the repeat check and the history."""
     config = {
         "listen": f"127.0.0.1:{subject.port}",
@@ -92,27 +95,31 @@ def _start_relay(subject: Subject, receiver_port: int, **changes: Any) -> None:
         "routes": [{"to": ["out"]}],
     }
     (subject.folder / "relay.yaml").write_text(json.dumps(config | changes))
-    subject.start([sys.executable, "-m", "relay", "run", "-c", subject.folder / "relay.yaml"])
+    program = [str(command.absolute())] if command else [sys.executable, "-m", "relay"]
+    subject.start([*program, "run", "-c", subject.folder / "relay.yaml"])
 
 
 def to_receiver(port: int, **settings: Any) -> dict[str, Any]:
     return {"type": "http", "url": f"http://127.0.0.1:{port}/", **settings}
 
 
-def _certificate(folder: Path) -> str:
-    """A file with a P-256 key and its certificate."""
+def _certificate(folder: Path, key: str) -> str:
+    """A file with a key and its certificate."""
     pair = str(folder / "pair.pem")
-    command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost"
+    command = f"openssl req -x509 -newkey {KEYS[key]} -nodes -subj /CN=localhost"
     subprocess.run([*command.split(), "-keyout", pair, "-out", pair], check=True, capture_output=True)
     return pair
 
 
 @contextlib.contextmanager
-def relay(receiver_port: int, *, secure: bool = False, **changes: Any) -> Iterator[Subject]:
+def relay(
+    receiver_port: int, *, key: str | None = None, command: Path | None = None, **changes: Any
+) -> Iterator[Subject]:
+    """With one of `KEYS` it serves TLS. `command` is that of another installation."""
     with _subject() as subject:
-        if secure:
-            changes["tls"] = dict.fromkeys(("cert", "key"), _certificate(subject.folder))
-        _start_relay(subject, receiver_port, **changes)
+        if key:
+            changes["tls"] = dict.fromkeys(("cert", "key"), _certificate(subject.folder, key))
+        _start_relay(subject, receiver_port, command, **changes)
         yield subject
 
 
@@ -136,7 +143,7 @@ def bare(_: int) -> Iterator[Subject]:
 
 
 @contextlib.contextmanager
-def fluent_bit(binary: Path, receiver_port: int, *, secure: bool = False) -> Iterator[Subject]:
+def fluent_bit(binary: Path, receiver_port: int, *, key: str | None = None) -> Iterator[Subject]:
     """With disk storage. It flushes as often as the relay, so neither pays more for its last batch."""
     with _subject() as subject:
         sections: dict[str, dict[str, object]] = {
@@ -161,8 +168,8 @@ def fluent_bit(binary: Path, receiver_port: int, *, secure: bool = False) -> Ite
                 "json_date_key": "false",
             },
         }
-        if secure:
-            pair = _certificate(subject.folder)
+        if key:
+            pair = _certificate(subject.folder, key)
             sections["INPUT"] |= {
                 "tls": "on",
                 "tls.verify": "off",

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from statistics import median
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from bench.report import Options, Report, percentile, rounded
 from bench.subjects import Subject
 
 Start = Callable[[int], AbstractContextManager[Subject]]
-_BARE, _PEER = "bare handler", "Fluent Bit"
+_BARE, _PEER, _BASELINE = "bare handler", "Fluent Bit", "baseline"
 
 
 class Round(NamedTuple):
@@ -25,6 +26,8 @@ class Round(NamedTuple):
     p99_ms: float
     process_megabytes: float
     redis_megabytes: float
+    generator_microseconds: float
+    """CPU for an event. If it is above the subject's, the rate is the generator's limit."""
 
 
 def measure(start: Start, shape: Shape, seconds: float, copies: int = 1) -> Round:
@@ -32,20 +35,20 @@ def measure(start: Start, shape: Shape, seconds: float, copies: int = 1) -> Roun
     with contextlib.closing(Receiver()) as receiver, start(receiver.port) as subject:
         warm_up = generate(subject.port, shape, 0.2)
         receiver.wait_for(warm_up.events * copies)
-        cpu = subject.cpu_seconds()
+        cpu, own = subject.cpu_seconds(), time.process_time()
         sent = generate(subject.port, shape, seconds)
+        own = time.process_time() - own
         ended = receiver.wait_for((warm_up.events + sent.events) * copies) if copies else time.monotonic()
         cpu = subject.cpu_seconds() - cpu
         process, *others = subject.peak_megabytes()
     p50, p99 = (percentile(sent.latencies, share) * 1000 for share in (0.5, 0.99))
-    return Round(
-        sent.events / (ended - sent.started), cpu / sent.events * 1e6, p50, p99, process, sum(others)
-    )
+    rate = sent.events / (ended - sent.started)
+    return Round(rate, cpu / sent.events * 1e6, p50, p99, process, sum(others), own / sent.events * 1e6)
 
 
 def _compare(
     report: Report, options: Options, shape: Shape, rivals: Mapping[str, tuple[Start, int]]
-) -> dict[str, float]:
+) -> dict[str, Round]:
     rounds: dict[str, list[Round]] = {name: [] for name in rivals}
     for _ in range(options.rounds):
         for name, (start, copies) in rivals.items():
@@ -63,6 +66,7 @@ def _compare(
                 "Events/s",
                 "Range",
                 "CPU µs/event",
+                "Generator's µs/event",
                 "Reply p50, p99 ms",
                 "Peak MB (+ Redis)",
             ),
@@ -71,47 +75,61 @@ def _compare(
             rounded(result.rate),
             f"{rounded(min(rates))} to {rounded(max(rates))}",
             rounded(result.cpu_microseconds),
+            rounded(result.generator_microseconds),
             f"{rounded(result.p50_ms)}, {rounded(result.p99_ms)}",
             memory,
         )
-    return {name: result.rate for name, result in middle.items()}
+    return middle
 
 
-def _rivals(options: Options, *, secure: bool = False) -> dict[str, tuple[Start, int]]:
-    rivals: dict[str, tuple[Start, int]] = {"relay": (partial(subjects.relay, secure=secure), 1)}
+def _rivals(options: Options, key: str | None = None) -> dict[str, tuple[Start, int]]:
+    rivals: dict[str, tuple[Start, int]] = {"relay": (partial(subjects.relay, key=key), 1)}
     if options.fluent_bit:
-        rivals[_PEER] = (partial(subjects.fluent_bit, options.fluent_bit, secure=secure), 1)
+        rivals[_PEER] = (partial(subjects.fluent_bit, options.fluent_bit, key=key), 1)
+    if options.baseline:
+        rivals[_BASELINE] = (partial(subjects.relay, key=key, command=options.baseline), 1)
     return rivals
 
 
-def _against_the_peer(report: Report, shape: Shape, rates: Mapping[str, float], target: float | None) -> None:
-    if _PEER in rates:
-        figure, ratio = f"{shape.name}, against Fluent Bit", rates["relay"] / rates[_PEER]
-        report.note(figure, ratio) if target is None else report.at_least(figure, ratio, target)
+def _against_rivals(report: Report, shape: Shape, results: Mapping[str, Round], peer_target: float) -> None:
+    """Where the generator is the limit, rates are alike and only the CPU tells the subjects apart."""
+    ours = results["relay"]
+    for name, target in ((_PEER, peer_target), (_BASELINE, 1)):
+        if theirs := results.get(name):
+            figure = f"{shape.name}, against {name}"
+            report.at_least(figure, ours.rate / theirs.rate, target)
+            report.note(f"{figure}: events for the same CPU", theirs.cpu_microseconds / ours.cpu_microseconds)
 
 
 def new_connections(report: Report, options: Options) -> None:
-    rates = _compare(report, options, NEW_CONNECTIONS, _rivals(options) | {_BARE: (subjects.bare, 0)})
-    _against_the_peer(report, NEW_CONNECTIONS, rates, 0.75)
-    report.at_least("new connection each, against the bare handler", rates["relay"] / rates[_BARE], 0.8)
+    results = _compare(report, options, NEW_CONNECTIONS, _rivals(options) | {_BARE: (subjects.bare, 0)})
+    _against_rivals(report, NEW_CONNECTIONS, results, 0.75)
+    report.at_least(
+        "new connection each, against the bare handler", results["relay"].rate / results[_BARE].rate, 0.8
+    )
 
 
 def new_tls_connections(report: Report, options: Options) -> None:
-    rates = _compare(report, options, NEW_TLS_CONNECTIONS, _rivals(options, secure=True))
-    _against_the_peer(report, NEW_TLS_CONNECTIONS, rates, None)
+    for key in subjects.KEYS:
+        shape = replace(NEW_TLS_CONNECTIONS, name=f"{NEW_TLS_CONNECTIONS.name}, {key}")
+        _against_rivals(report, shape, _compare(report, options, shape, _rivals(options, key)), 1.05)
 
 
 def kept_alive(report: Report, options: Options) -> None:
-    rates = _compare(report, options, KEPT_ALIVE, _rivals(options) | {_BARE: (subjects.bare, 0)})
-    _against_the_peer(report, KEPT_ALIVE, rates, 1.1)
-    report.at_least("kept alive, against the bare handler", rates["relay"] / rates[_BARE], 0.7)
+    results = _compare(report, options, KEPT_ALIVE, _rivals(options) | {_BARE: (subjects.bare, 0)})
+    _against_rivals(report, KEPT_ALIVE, results, 1.1)
+    report.at_least("kept alive, against the bare handler", results["relay"].rate / results[_BARE].rate, 0.7)
 
 
 def arrays(report: Report, options: Options) -> None:
     many = "relay, 5 destinations, 100 routes"
-    rates = _compare(report, options, ARRAYS, _rivals(options) | {many: (_many_routes, 2)})
-    _against_the_peer(report, ARRAYS, rates, 0.8)
-    report.at_least("5 destinations and 100 routes, against one of each", rates[many] / rates["relay"], 1 / 3)
+    results = _compare(report, options, ARRAYS, _rivals(options) | {many: (_many_routes, 2)})
+    _against_rivals(report, ARRAYS, results, 0.8)
+    report.at_least(
+        "5 destinations and 100 routes, against one of each",
+        results[many].rate / results["relay"].rate,
+        1 / 3,
+    )
 
 
 def _many_routes(port: int) -> AbstractContextManager[Subject]:
