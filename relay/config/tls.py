@@ -29,6 +29,7 @@ class ServerTls(Section, kw_only=True, frozen=True):
 
     def context(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.num_tickets = 0  # GitLab resumes no session, and tickets are a large part of a handshake.
         _load_pair(context, self.cert, self.key)
         return context
 
