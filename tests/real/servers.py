@@ -101,6 +101,10 @@ class OpenSearch(Server):
         assert reply.status < 300, reply.body
         return reply.json()
 
+    def count(self, index, query=None):
+        self.call("POST", f"/{index}/_refresh")
+        return self.call("POST", f"/{index}/_count", {"query": query or {"match_all": {}}})["count"]
+
     def documents(self, index):
         self.call("POST", f"/{index}/_refresh")
         hits = self.call("GET", f"/{index}/_search?size=10000&track_total_hits=true")["hits"]

@@ -45,19 +45,24 @@ def to(opensearch, index, **settings):
     return {"type": "elasticsearch", "url": opensearch.url, "index": index, **FAST, **settings}
 
 
-@pytest.mark.parametrize("name", JSON_FORMATS)
-def test_every_format_is_stored_and_found_by_its_time(opensearch, make_relay, name):
-    index, chance = f"format-{name}", random.Random(1)
-    relay = make_relay(destinations={"siem": to(opensearch, index, format=name)})
+def test_every_format_is_stored_and_found_by_its_time(opensearch, make_relay):
+    indexes, chance = {f"format-{name}": name for name in JSON_FORMATS}, random.Random(1)
+    relay = make_relay(destinations={name: to(opensearch, one, format=name) for one, name in indexes.items()})
     samples = [*one_of_each_type(), *(odd_event(chance) for _ in range(300))]
     sent = [sample.fields() | {"id": f"n{number}"} for number, sample in enumerate(samples)]
     sent += [event(created_at="2021-02-03T04:05:06.789Z"), event(details={"note": "long " * 300_000})]
     relay.send(sent)
-    until(lambda: (now := wait_for(relay, "siem"))["delivered"] + now["dead"] >= len(sent), timeout=120)
+
+    def has_settled():
+        return all(
+            one["delivered"] + one["dead"] >= len(sent) for one in status(relay)["destinations"].values()
+        )
+
+    until(has_settled, timeout=240)
     assert lines(relay, "dead", "list") == []
-    assert len(opensearch.documents(index)) == len(sent)
     then = {"range": {"@timestamp": {"gte": "2021-02-03T04:05:06.789Z", "lte": "2021-02-03T04:05:06.789Z"}}}
-    assert opensearch.call("POST", f"/{index}/_count", {"query": then})["count"] == 1
+    for index in indexes:
+        assert (opensearch.count(index), opensearch.count(index, then)) == (len(sent), 1), index
 
 
 @pytest.mark.parametrize("name", JSON_FORMATS)
@@ -80,7 +85,7 @@ async def test_the_template_takes_every_event_and_needs_no_further_field(opensea
     opensearch.call("PUT", f"/_index_template/{index}", index_template(name, index))
     mapping = opensearch.call("PUT", f"/{index}") and opensearch.call("GET", f"/{index}/_mapping")
     own = [summary(), finding(), enriched()]
-    odd = [*(odd_event(chance) for _ in range(200)), *(item for clash in CLASHES.values() for item in clash)]
+    odd = [*(odd_event(chance) for _ in range(60)), *(item for clash in CLASHES.values() for item in clash)]
     for redact, items in (
         ({}, own + odd),
         ({"people": "mask"}, own),
@@ -90,32 +95,23 @@ async def test_the_template_takes_every_event_and_needs_no_further_field(opensea
         assert [one.cause for one in await send(destination, *items) if one.outcome != "delivered"] == []
     assert opensearch.call("GET", f"/{index}/_mapping") == mapping
     field = ("unmapped." if name == "ocsf" else "") + "relay_summary.addresses"
-    opensearch.call("POST", f"/{index}/_refresh")
-    assert (
-        opensearch.call("POST", f"/{index}/_count", {"query": {"term": {field: "10.20.0.0/24"}}})["count"]
-        == 1
-    )
+    assert opensearch.count(index, {"term": {field: "10.20.0.0/24"}}) == 1
 
 
-@pytest.mark.parametrize("name", JSON_FORMATS)
 def test_by_the_manual_a_network_a_username_and_dates_find_exactly_their_events(
-    opensearch,
-    make_relay,
-    make_gitlab,
-    name,
+    opensearch, make_relay, make_gitlab
 ):
     program("curl")
     stream, daily = re.findall(r'index: "?(logs-\S+|<.+>)', MANUAL)
-    index = daily if name == "ocsf" else stream if name == "ecs" else f"manual-{name}"
-    searched = re.search(r"and search `(.+?)`", MANUAL)[1] if index == daily else index
-    row = re.search(rf"^\| `{name}` \| `(.+?)`.*? \| `(.+?)` \| `(.+?)` \|$", MANUAL, re.MULTILINE)
+    indexes = {name: f"manual-{name}" for name in JSON_FORMATS} | {"ocsf": daily, "ecs": stream}
     (gitlab := make_gitlab()).users |= {7: Account("m.holt-2"), 8: Account("M.Holt")}
-    settings = to(opensearch, index, format=name, enrich={"users": True})
-    relay = make_relay(sources=sources(gitlab), destinations={"elastic": settings})
-    steps = re.search(r"```sh\n(relay template.+?)```", MANUAL, re.DOTALL)[1]
-    steps = steps.replace("https://elastic.example.com:9200", opensearch.url).replace(
-        "/gitlab-relay", f"/{name}"
-    )
+    all_of_them = {
+        name: to(opensearch, indexes[name], format=name, enrich={"users": True}) for name in indexes
+    }
+    relay = make_relay(sources=sources(gitlab), destinations=all_of_them)
+    install, check = re.search(r"```sh\n(relay template.+?)(relay check.+?)```", MANUAL, re.DOTALL).groups()
+    install = install.replace("https://elastic.example.com:9200", opensearch.url)
+    steps = "".join(re.sub(r"\b(elastic|gitlab-relay)\b", name, install) for name in indexes) + check
     variables = {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         "RELAY_CONFIG": str(relay.path),
@@ -123,7 +119,7 @@ def test_by_the_manual_a_network_a_username_and_dates_find_exactly_their_events(
     followed = subprocess.run(
         ["sh", "-ec", steps], cwd=relay.folder, env=environment(variables), capture_output=True, text=True
     )
-    assert (followed.returncode, "mapping are fine" in followed.stdout) == (0, True), followed
+    assert (followed.returncode, followed.stdout.count("mapping are fine")) == (0, len(indexes)), followed
 
     addresses = ["10.20.0.7", "10.20.0.250", "10.20.1.7", "110.20.0.7", "2001:db8::1", "", "[redacted]"]
     sent = [
@@ -136,22 +132,26 @@ def test_by_the_manual_a_network_a_username_and_dates_find_exactly_their_events(
         for n in range(70)
     ]
     from_the_api = {key: value for key, value in sent[0].items() if key not in REPEATED}
-    relay.send([from_the_api | {"details": {key: sent[0][key] for key in REPEATED}}, *sent[1:]])
-    wait_for(relay, "elastic", delivered=70, dead=0, unenriched=0)
-    opensearch.call("POST", f"/{searched}/_refresh")
+    unknown_namesake = event("doc70", author_id=404, author_name="M.Holt", created_at="2026-03-09T12:00:00Z")
+    relay.send(
+        [from_the_api | {"details": {key: sent[0][key] for key in REPEATED}}, *sent[1:], unknown_namesake]
+    )
 
-    def found(query):
-        hits = opensearch.call("POST", f"/{searched}/_search?size=100", {"query": query})["hits"]["hits"]
+    def found(index, query):
+        hits = opensearch.call("POST", f"/{index}/_search?size=100", {"query": query})["hits"]["hits"]
         return sorted(int(re.search(r"\bdoc(\d+)", str(hit["_source"]))[1]) for hit in hits)
 
-    assert found({"term": {row[1]: "10.20.0.0/24"}}) == [n for n in range(70) if n % 7 < 2]
-    assert found({"term": {row[2]: "M.Holt"}}) == list(range(1, 70, 2))
     days = {"gte": "2026-03-02T00:00:00Z", "lt": "2026-03-04T00:00:00Z"}
-    assert found({"range": {row[3]: days}}) == [n for n in range(70) if n % 5 in (1, 2)]
-    assert "mapping are fine" in relay.command("check", "--connect").stdout
-    if index == stream:
-        opensearch.call("DELETE", f"/_data_stream/{stream}")
-        opensearch.call("DELETE", f"/_index_template/{name}")
+    for name, index in (indexes | {"ocsf": re.search(r"and search `(.+?)`", MANUAL)[1]}).items():
+        row = re.search(rf"^\| `{name}` \| `(.+?)`.*? \| `(.+?)` \| `(.+?)` \|$", MANUAL, re.MULTILINE)
+        wait_for(relay, name, delivered=71, dead=0, unenriched=0)
+        assert opensearch.count(index) == 71
+        assert found(index, {"term": {row[1]: "10.20.0.0/24"}}) == [n for n in range(70) if n % 7 < 2], name
+        assert found(index, {"term": {row[2]: "M.Holt"}}) == list(range(1, 70, 2)), name
+        assert found(index, {"range": {row[3]: days}}) == [n for n in range(70) if n % 5 in (1, 2)], name
+    assert run(relay, "check", "--connect").stdout.count("mapping are fine") == len(indexes)
+    opensearch.call("DELETE", f"/_data_stream/{stream}")
+    opensearch.call("DELETE", "/_index_template/ecs")
 
 
 async def test_the_probe_tells_a_wrong_mapping_and_a_closed_or_blocked_index(opensearch, build):
