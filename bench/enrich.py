@@ -23,7 +23,7 @@ from relay.process.load_config import load_config
 from relay.store import Stat, Store, read_counters
 from relay.store.gitlab.users import UserCache
 
-_EVENTS = {"gitlab": 300_000, "ecs": 100_000}
+_EVENTS = {"gitlab": 300_000, "ecs": 100_000, "ocsf": 100_000}
 
 
 def _store(relay: Subject) -> Store:

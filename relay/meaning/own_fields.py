@@ -70,9 +70,13 @@ class Values(dict[str, Json]):
 OwnFields = dict[str, Values]
 
 
-def read_own(fields: JsonObject, width: int) -> OwnFields:
-    """Texts are cut at `width`. Lists keep all their items."""
-    return {key: _read(key, given, width) for key in TYPES if type(given := fields.get(key)) is dict}
+def read_own(fields: JsonObject, width: int, known: OwnFields | None = None) -> OwnFields:
+    """Texts are cut at `width`. Lists keep all their items. What equals one of `known` is not read again."""
+    return {
+        key: known[key] if known and known.get(key) == given else _read(key, given, width)
+        for key in TYPES
+        if type(given := fields.get(key)) is dict
+    }
 
 
 def split_look_ups(line: bytes, width: int) -> tuple[bytes, OwnFields]:
@@ -83,7 +87,7 @@ def split_look_ups(line: bytes, width: int) -> tuple[bytes, OwnFields]:
     for key, start in _LOOK_UPS:
         head, _, last = line.rpartition(start)
         if head and len(last) < _LONGEST_LOOK_UP and (values := _read_last(key, last, width)) is not None:
-            line, found[key] = head + b"}", values
+            line, found = head + b"}", {key: values, **found}
     return line, found
 
 

@@ -13,7 +13,7 @@ from relay.events import Event, Json, JsonObject, as_streamed, parse_object
 from relay.events.shapes import TEST_FIELD
 from relay.events.times import parse_ms, rfc3339
 from relay.formats import Formatter, field_types
-from relay.meaning.own_fields import read_own
+from relay.meaning.own_fields import read_own, split_look_ups
 from relay.meaning.values import ip_address
 
 TEXT_FIELDS = frozenset(
@@ -48,8 +48,9 @@ class Documents:
         """The document for `line`, which is `event` in the destination's format."""
         if self._format == "audit_log":
             shipped = {"@timestamp": rfc3339(event.created_ms()), "message": line.decode(), **_AS_FROM_AGENT}
-            if self._enriched or b'"relay_' in line:
-                shipped |= _undated(read_own(parse_object(line), _WIDTH))
+            rest, looked_up = split_look_ups(line, _WIDTH)
+            own = read_own(parse_object(rest), _WIDTH) | looked_up if b'"relay_' in rest else looked_up
+            shipped |= {key: values.rendered("undated", _undated) for key, values in own.items()}
             if self._enriched:
                 shipped |= _address(event.fields())
             return msgspec.json.encode(shipped)
@@ -57,7 +58,7 @@ class Documents:
         if self._format == "ecs":
             document = _undated(fields)
         elif self._format == "ocsf":
-            unmapped = self._closed(fields.pop("unmapped"))
+            unmapped = self._closed(fields.pop("unmapped"), event)
             original_time = fields["metadata"].pop("original_time", None)
             document = _undated(fields) | {"unmapped": unmapped}
             if original_time == time:  # Any other spelling is left to `raw_data`.
@@ -66,7 +67,7 @@ class Documents:
             created = (
                 fields.pop("created_at") if fields.get("created_at") == time else fields.get("created_at")
             )
-            document = self._closed(fields) | {"relay_source": _undated(event.source)}
+            document = self._closed(fields, event) | {"relay_source": _undated(event.source)}
             if not document.get("ip_address"):
                 document |= _address(fields)
             if parse_ms(created) is not None:
@@ -74,13 +75,13 @@ class Documents:
         document["@timestamp"] = time
         return msgspec.json.encode(document)
 
-    def _closed(self, fields: JsonObject) -> JsonObject:
+    def _closed(self, fields: JsonObject, event: Event) -> JsonObject:
         """GitLab's known fields as text, and all others together as JSON text in `other_fields`."""
         document, others = dict(self._added), {}
-        own = read_own(fields, _WIDTH)
+        own = read_own(fields, _WIDTH, split_look_ups(event.line, _WIDTH)[1])
         for key, value in fields.items():
             if key in own:
-                document[key] = _undated(own[key])
+                document[key] = own[key].rendered("undated", _undated)
             elif key in TEXT_FIELDS:
                 document[key] = None if value is None else _undated(as_text(value))
             elif _is_the_relays(key, value) and key not in self._added:
