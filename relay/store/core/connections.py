@@ -131,7 +131,8 @@ class _Watched(_Current):
     def pack_command(self, *args: Any) -> list[bytes]:
         """hiredis is many times faster on a list of keys, but would copy a pack."""
         if len(args) > _MANY_ARGUMENTS and set(map(type, args)) <= {str, int}:
-            return [hiredis.pack_command((*str(args[0]).split(), *args[1:]))]  # A name can be two words.
+            words: Any = (*str(args[0]).split(), *args[1:])  # A name can be two words.
+            return [hiredis.pack_command(words)]
         return super().pack_command(*args)
 
     async def _send_packed_command(self, command: Iterable[bytes]) -> None:
