@@ -34,6 +34,7 @@ destinations:
   #   url: https://siem.example.com/ingest
   #   headers:
   #     Authorization: Bearer ${SIEM_TOKEN}
+  #   summarize: {every: 1h}    # the first Git read of each person and project, then a count
   #   redact:
   #     people: mask            # names, usernames, e-mail and IP addresses
 
