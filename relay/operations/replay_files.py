@@ -108,7 +108,10 @@ class Files(ABC):
         try:
             async for one, _, content in reader.objects():
                 opened = partial(io.BufferedReader, cast("io.RawIOBase", content))
-                for group in _grouped(self._events_of(one.name, opened, one.size)):
+                events = self._events_of(one.name, opened, one.size)
+                if reader.sealed and not one.sha256:
+                    events = self._of_its_own_day(one.name, events)
+                for group in _grouped(events):
                     self.fraction = reader.fraction
                     yield group
         except StorageError as error:
@@ -119,13 +122,19 @@ class Files(ABC):
             self._complain(fault)
         if reader.sealed:
             self.sealed = True
-            if reader.unsealed:
-                self.notes.append(f"no digest seals {wording.count(reader.unsealed, 'object')} yet")
-            if not keys:
-                self.notes.append(_NO_KEY)
+            self.notes += reader.notes if keys else [*reader.notes, _NO_KEY]
         for folder in sorted(reader.nested):
             async for group in self._checked(Below(storage, folder), "", since_ms, until_ms):
                 yield group
+
+    def _of_its_own_day(self, name: str, events: Iterable[Event]) -> Iterator[Event]:
+        """An object that nothing vouches for must not bring old events under a new name."""
+        day = layout.day_of(name) or range(0)
+        for event in events:
+            if event.received_ms not in day:
+                self._complain(f"{name} is in no digest, and holds an event of another day")
+                return
+            yield event
 
     def _events_of(self, name: str, opened: Callable[[], _Reader], size: int) -> Iterator[Event]:
         bad, first_bad, cause = 0, 0, ""

@@ -15,9 +15,9 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from functools import lru_cache
 from typing import IO, NamedTuple
 
-from relay.events.times import parse_ms, rfc3339
+from relay.events.times import now_ms, parse_ms, rfc3339
 from relay.seal import layout
-from relay.seal.digest import Digest, Listing
+from relay.seal.digest import MOST_BYTES, Digest, Listing, sha256_of
 from relay.seal.folder import Folder
 from relay.seal.keys import PublicKey
 from relay.seal.storage import Item, Storage, StorageError, UnreadableError
@@ -27,6 +27,7 @@ from relay.seal.verify.report import Key, Report
 from relay.seal.verify.unsealed import Unlisted
 from relay.seal.verify.verifier import fault_of
 from relay.seal.verify.walk import Walk
+from relay.store.seals import Head
 
 _AT_ONCE, _LISTED_AT_ONCE = 8, 1000
 _IN_MEMORY_BYTES = 2 * 1024 * 1024
@@ -34,8 +35,8 @@ _LONGEST_LISTED_BY_MONTH_MS = 1000 * layout.DAY_MS
 _CHAIN_SHARE = 0.1
 """Of the progress."""
 
-Announced = Callable[[str], Awaitable[Sequence[Listing] | None]]
-"""From an archive's location, what its relay has written for the next digest. None if that is not known."""
+Announced = Callable[[str], Awaitable[tuple[Head, Sequence[Listing]] | None]]
+"""From an archive's location, its relay's head and what waits for the next digest. None if not known."""
 
 
 class Opened(NamedTuple):
@@ -71,7 +72,7 @@ class Reader:
             expected_head=head,
             keys=[Key(key.id, key.fingerprint) for key in keys],
         )
-        self.sealed = self.found_any = False
+        self.sealed = self.found_any = self._relay_is_known = False
         self.nested: set[str] = set()
         """The folders in it that are sealed archives of their own. Those are not read."""
         self.fraction = 0.0
@@ -79,6 +80,18 @@ class Reader:
         """How many objects were handed out that no digest seals."""
         self.sealed_until_ms = 0
         """The time of the head."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What is in doubt without being a fault."""
+        notes = []
+        if self.sealed and self.unsealed:
+            doubt = "" if self._relay_is_known else ", so nothing shows that the relay wrote what is there"
+            objects = "1 object" if self.unsealed == 1 else f"{self.unsealed:,} objects"
+            notes.append(f"no digest seals {objects} yet{doubt}")
+        if 0 < self.sealed_until_ms < min(self._days.until_ms or 0, now_ms() - layout.DAY_MS):
+            notes.append(f"the chain ends at {rfc3339(self.sealed_until_ms)}, so later events may be missing")
+        return notes
 
     @property
     def faults(self) -> list[str]:
@@ -98,8 +111,8 @@ class Reader:
                         for one, file, sound in zip(some, files, await self._fetch(some, files), strict=True):
                             self.fraction += (1 - _CHAIN_SHARE) * one.size / total
                             if sound:
-                                self.unsealed += one.written_ms is None
-                                yield Opened(one, one.written_ms is not None, file)
+                                self.unsealed += not one.written_ms
+                                yield Opened(one, bool(one.written_ms), file)
         except (sqlite3.Error, OSError) as error:
             raise StorageError(f"cannot write a temporary file: {error}; set TMPDIR") from None
 
@@ -120,7 +133,11 @@ class Reader:
         if not self.sealed:
             own = (one for one in index.unlisted() if not one.name.startswith(tuple(self.nested)))
             while some := list(itertools.islice(own, _LISTED_AT_ONCE)):
-                index.add_wanted(_unlisted(one) for one in some if one.name.endswith(layout.SUFFIX))
+                for one in (one for one in some if one.name.endswith(layout.SUFFIX)):
+                    if self._keys:
+                        self.report.not_sealed("unexplained", one.name, "is in no digest")
+                    else:
+                        index.add_wanted([_unlisted(one)])
                 await asyncio.sleep(0)
             return
         self.found_any, self.nested = True, set()
@@ -128,17 +145,37 @@ class Reader:
         walk.is_asked_for = self._is_asked_for
         await walk.run(lambda fraction: setattr(self, "fraction", fraction * _CHAIN_SHARE))
         self.sealed_until_ms = walk.head_time_ms
-        self._want(one._replace(written_ms=None) for one in announced or ())
+        if announced:
+            await self._compare_with_the_relay(*announced)
         if last := walk.complete or walk.newest:
-            await self._sort_out(
-                walk, Unlisted(last, walk.older, index.digest_modified_ms, Period()), announced
-            )
+            await self._sort_out(walk, Unlisted(last, walk.older, index.digest_modified_ms, Period()))
 
-    async def _sort_out(self, walk: Walk, unlisted: Unlisted, announced: Sequence[Listing] | None) -> None:
+    async def _compare_with_the_relay(self, head: Head, waiting: Sequence[Listing]) -> None:
+        self._relay_is_known, name = True, layout.digest_name(head.number)
+        if sha256_of(await self._storage.read(name, MOST_BYTES) or b"") != head.sha256:
+            self.report.fault(
+                "other_head", name, "is the head that the relay remembers, but is gone or changed"
+            )
+        # With the time 0, an object that was written must be there, but does not count as sealed.
+        self._want(one._replace(written_ms=0) if one.written_ms else one for one in waiting)
+
+    async def _sort_out(self, walk: Walk, unlisted: Unlisted) -> None:
         """The files that no digest since the first day lists."""
 
+        def explain(item: Item) -> tuple[str, str]:
+            kind, text = unlisted.explain(item)
+            if kind == "newer" and self._relay_is_known:
+                return "unexplained", "is in no digest, and the relay has not written it"
+            if kind == "newer" and unlisted.is_backdated(item):
+                late = "If the relay has only just written it, try again after the next digest"
+                return (
+                    "unexplained",
+                    f"is in no digest, although its events are older than the last one. {late}",
+                )
+            return kind, text
+
         def in_doubt() -> bool:
-            return any(unlisted.explain(item)[0] == "unexplained" for item in self._index.unlisted())
+            return any(explain(item)[0] == "unexplained" for item in self._index.unlisted())
 
         # An event from a clock that is ahead was sealed before its day began.
         if in_doubt():
@@ -151,15 +188,11 @@ class Reader:
                 if not in_doubt():
                     break
         for item in self._index.unlisted():
-            kind, text = unlisted.explain(item)
-            if kind == "newer" and announced is not None:
-                kind, text = "unexplained", "is in no digest, and the relay has not written it"
-            elif kind == "newer" and unlisted.is_backdated(item):
-                kind, text = "unexplained", "is in no digest, and was put among old events after the last one"
+            kind, text = explain(item)
             if kind == "newer":
                 self._index.add_wanted([_unlisted(item)])
             elif kind == "unexplained":
-                self.report.not_sealed(kind, item.name, text)
+                self.report.not_sealed("unexplained", item.name, text)
 
     def _want(self, listings: Iterable[Listing]) -> None:
         asked_for = [one for one in listings if self._is_asked_for(one.name)]
@@ -235,6 +268,8 @@ class _Chain(Walk):
 
     def _wanted(self, found: Digest, later: Digest | None) -> list[Listing]:
         if self._report.expected_head and not self._anchor:
+            for key in self._report.keys:  # What comes after the head leaves no trace in an export.
+                key.digests = 0
             return []
         self.head_time_ms = self.head_time_ms or found.head.time_ms
         if later and not later.follows(found.head):

@@ -20,9 +20,10 @@ from relay.store.core import keys, packs
 from relay.store.queues import outbox
 from relay.store.seals import SharedSeal
 from tests.destinations.calls import received
-from tests.harness.commands import run
+from tests.harness.commands import in_background, run
 from tests.harness.events import event, ids, read_ndjson
 from tests.harness.stage import entries_of
+from tests.harness.waiting import until
 from tests.seal.vaults import DAY, MINUTE, cli, new_key
 
 MARCH = ("--since", "2026-03-01", "--until", "2026-03-31T23:59:59.999Z")
@@ -157,6 +158,26 @@ class TestAnyStorage:
         export(spring, origin, tmp_path / "out", "--month", "2026-03", exits=1)
         period = ("--since", "2026-05-05", "--until", rfc3339(spring.heads[-1].time_ms))
         assert "left out 1 object" in export(spring, origin, tmp_path / "may", *period).stderr
+
+    def test_a_fresh_plant_cannot_add_to_the_past(self, spring, publish, make_stage, tmp_path):
+        forged = at("03-09T08:00:00")
+        among_old = write(spring, [forged], at="2026-05-05T08:04", listed=False)
+        disguised = write(spring, [at("05-05T08:03:00")], at="2026-05-05T08:04", listed=False)
+        spring.put(disguised, gzip.compress(json.dumps(forged).encode()))
+        stage, origin = make_stage(), publish(spring)
+        said = run(stage, "replay", "--to", "siem", "--from", origin, exits=1).stderr
+        assert f"{among_old} is in no digest" in said and f"{disguised} is in no digest" in said
+        assert forged not in stage.waiting("siem") and len(stage.waiting("siem")) == 8
+        export(spring, origin, tmp_path / "out", "--month", "2026-03", exits=1)
+
+    def test_digests_moved_into_a_folder_do_not_lift_the_seal(self, spring, publish, make_stage):
+        shutil.copytree(spring.path, spring.path / "inner")
+        shutil.rmtree(spring.path / "digests")
+        planted = write(spring, [forged := at("03-09T08:00:00")], at="2026-03-09T08:01", listed=False)
+        stage = make_stage()
+        words = ("--to", "siem", "--from", publish(spring), "--key", spring.public)
+        assert f"{planted} is in no digest" in run(stage, "replay", *words, exits=1).stderr
+        assert forged not in stage.waiting("siem")
 
     def test_each_source_goes_to_its_own_siem(self, vault, publish, make_stage):
         own, labs, old = [at("03-02T08:00:00")], [at("03-02T08:00:01")], [at("03-01T08:00:00")]
@@ -347,6 +368,62 @@ def test_a_replay_asks_redis_which_unsealed_objects_are_the_relay_s(spring, make
     ).stderr
     assert f"{planted} is in no digest, and the relay has not written it" in said
     assert ids(stage.waiting("siem")) == ids([*own, *spring.march[3:], *spring.april])
+
+
+def test_a_replay_misses_what_was_cut_from_the_end(spring, make_stage):
+    stage, waiting = make_stage(), write(spring, [at("05-05T08:03:00")], at="2026-05-05T08:04")
+    for path in (spring.digest(6), spring.path / spring.names["late"], spring.path / waiting):
+        path.unlink()
+    words = ("replay", "--to", "siem", "--dry-run", "--from", spring.path)
+    assert "the chain ends at 2026-04-02" in run(stage, *words).stderr
+    assert "the chain ends at 2026-04-02" in cli("search", "--from", spring.path).stderr
+
+    async def announce(store):
+        shared = SharedSeal(store, str(spring.path))
+        await shared.advance(spring.heads[-1])
+        await shared.confirm("", spring.lines[0])
+
+    stage.do(announce)
+    said = run(stage, *words, exits=1).stderr
+    assert "6.note is the head that the relay remembers" in said and f"{waiting} is missing" in said
+
+
+@pytest.mark.long
+def test_a_killed_replay_resumes_and_loses_nothing(vault, make_stage):
+    items = [event(created_at=rfc3339(parse_ms("2026-03-02") + n)) for n in range(1000)]
+    write(vault, items, at="2026-03-03")
+    vault.seal()
+    stage = make_stage()
+    stage.report()  # With a worker that takes nothing, the replay waits after its first portion.
+    words = ("replay", "--to", "siem", "--from", str(vault.path))
+    with in_background(stage, *words) as process:
+        until(lambda: "waiting for siem" in process.printed(), "the replay to wait", 60)
+        process.kill()
+    assert 0 < (before := len(stage.waiting("siem"))) < len(items)
+    run(stage, "pause", "siem")
+    assert f"Resumed after {before} events" in run(stage, *words).output
+    assert stage.waiting("siem") == items
+
+
+def test_copies_that_differ_only_by_look_ups_are_one_event(vault, tmp_path):
+    one = at("03-02T08:00:00", author_name="A")
+    copies = [one | {"author_name": "B"}, one | {"relay_author": {"username": "a"}, "relay_place": {}}]
+    nameless = {key: value for key, value in one.items() if key != "id"}
+    others = [one | {"entity_path": "other"}, nameless, nameless | {"author_name": "B"}]
+    write(vault, [one, *copies, *others], at="2026-04-01T08:00")
+    vault.seal()
+    export(vault, vault.path, tmp_path / "out", "--month", "2026-03")
+    exported = read_ndjson(tmp_path / "out/events.ndjson")
+    assert len(exported) == 4 and all(other in exported for other in others)
+
+
+def test_an_export_can_be_repeated_after_a_change_of_keys(spring, tmp_path):
+    words = ("--month", "2026-03", "--head", spring.heads[-1].sha256)
+    export(spring, spring.path, tmp_path / "first", *words)
+    spring.keys = [new_key(tmp_path / "next.key")]
+    spring.seal()
+    export(spring, spring.path, tmp_path / "second", *words, "--key", tmp_path / "next.key.pub")
+    assert files_in(tmp_path / "second") == files_in(tmp_path / "first")
 
 
 def test_the_source_changes_neither_the_lines_nor_the_form_of_the_names():

@@ -61,6 +61,7 @@ def search_archive(
             await rows.list_out(limit, lambda most: shown(scan.newest(most)), scan.everything)
         else:
             await shown(rows.list_out(limit, scan.newest, scan.everything))
+        warn(scan.reader.notes)
         return bool(scan.reader.faults)
 
     faulty = run_scan(path, origin, wanted, source, key_paths, find)

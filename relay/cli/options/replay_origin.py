@@ -78,11 +78,11 @@ def _place_of(settings: storages.Archived) -> str:
     return os.path.realpath(settings.path)
 
 
-async def _announced(store: Store, location: str) -> "list[Listing] | None":
+async def _announced(store: Store, location: str) -> "tuple[seals.Head, list[Listing]] | None":
     from relay.seal import digest, notes
 
     shared = seals.SharedSeal(store, location)
     with contextlib.suppress(StoreError, notes.FormatError):  # A dry run needs no Redis.
-        if (await shared.state()).head:
-            return [digest.read_line(line) for line in await shared.waiting(2 * seals.MOST_WAITING)]
+        if head := (await shared.state()).head:
+            return head, [digest.read_line(line) for line in await shared.waiting(2 * seals.MOST_WAITING)]
     return None

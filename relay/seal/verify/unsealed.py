@@ -45,9 +45,8 @@ class Unlisted:
         return self._period.holds(item.name, max(item.modified_ms, min(first_ms, self._last.time_ms)))
 
     def is_backdated(self, item: Item) -> bool:
-        """Whether it is filed among old events, and came when the chain had long ended."""
-        is_old = (layout.first_event_ms(item.name) or 0) < self._last.time_ms - _ON_THE_WAY_MS
-        return is_old and item.modified_ms > self._last.time_ms + layout.DAY_MS
+        """Whether it is filed among events that were sealed long ago. Its file's time cannot change that."""
+        return (layout.first_event_ms(item.name) or 0) < self._last.time_ms - _ON_THE_WAY_MS
 
     def explain(self, item: Item) -> tuple[Unsealed, str]:
         first_ms = layout.first_event_ms(item.name)
@@ -56,7 +55,7 @@ class Unlisted:
                 return "unexplained", "is in no digest, and is not named like the relay's files"
             return "other_file", "is no part of the archive"
         if not self._times_kept:
-            if first_ms >= self._last.time_ms - _ON_THE_WAY_MS:
+            if not self.is_backdated(item):
                 return "newer", "is newer than the last digest, going by its name"
             lost = "The files have lost their times, as in a plain copy, so it may just be late"
             return "unexplained", f"is in no digest, although its events are older than the last one. {lost}"

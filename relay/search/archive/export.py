@@ -10,6 +10,7 @@ import itertools
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
+from operator import itemgetter
 from pathlib import Path
 from typing import IO
 
@@ -17,6 +18,7 @@ import msgspec
 
 from relay.errors import ConflictError
 from relay.events import Event
+from relay.events.relay_fields import AFFECTED_USER, AUTHOR, PLACE
 from relay.events.times import now_ms, rfc3339
 from relay.files import sync_folder
 from relay.seal.digest import Listing
@@ -27,10 +29,14 @@ from relay.search.archive.scan import ArchiveScan
 _SORTED_AT_ONCE_BYTES = 24 * 1024 * 1024
 _WRITTEN_AT_ONCE = 200
 _TIME_DIGITS = 13
+_LOOKED_UP = (AUTHOR, AFFECTED_USER, PLACE, "author_name")
+"""They can differ between copies of one event. GitLab looks the name up for each send."""
+
+_decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
 class _Sorter:
-    """By time, and then by the lines' bytes, which puts repeats side by side. Sorted runs wait on disk."""
+    """By time, and then by the lines' bytes. Sorted runs wait on disk."""
 
     def __init__(self, folder: Path, files: contextlib.ExitStack) -> None:
         self._folder, self._files = folder, files
@@ -50,8 +56,16 @@ class _Sorter:
             self._held, self._size = [], 0
 
     def drain(self) -> Iterator[bytes]:
-        """Each line once, with its time in front."""
-        yield from (line for line, _ in itertools.groupby(heapq.merge(sorted(self._held), *self._runs)))
+        """Each event once, with its time in front."""
+        merged = heapq.merge(sorted(self._held), *self._runs)
+        for _, same_time in itertools.groupby(merged, itemgetter(slice(_TIME_DIGITS))):
+            yield (first := next(same_time))
+            seen: set[bytes] = set()
+            for line in same_time:  # noqa: B031
+                seen = seen or {_identity(first)}
+                if (identity := _identity(line)) not in seen:
+                    seen.add(identity)
+                    yield line
         for run in self._runs:
             run.close()
         self._runs, self._held, self._size = [], [], 0
@@ -123,7 +137,7 @@ class Export:
         return Manifest(
             question=self._question,
             archive=report.archive or "",
-            keys=sorted({key.fingerprint for key in report.keys}),
+            keys=sorted({key.fingerprint for key in report.keys if key.digests}),
             head=report.expected_head or report.head or "",
             first_digest=report.first_digest or 0,
             last_digest=report.expected_digest or report.last_digest or 0,
@@ -135,6 +149,15 @@ class Export:
             repeats=self._matched - self._written,
             sha256=files,
         )
+
+
+def _identity(keyed: bytes) -> bytes:
+    """Without an `id`, only the same bytes are the same event."""
+    with contextlib.suppress(ValueError, RecursionError):
+        fields = _decode_level(keyed[_TIME_DIGITS:])
+        if bytes(fields.get("id", b"null")) not in (b"null", b'""'):
+            keyed = msgspec.json.encode({name: fields[name] for name in fields if name not in _LOOKED_UP})
+    return hashlib.sha256(keyed).digest()
 
 
 def _date_of(one: Listing) -> str:

@@ -31,7 +31,8 @@ WHAT THIS PROVES
 Someone who held one of these keys sealed each line of events.ndjson, byte for
 byte, in an unbroken chain that ends in this head. Every object that these
 digests file under a day of the period was there and unchanged. No other line
-in those objects answers the question.
+in those objects answers the question, except repeats: copies that differ at
+most in author_name and in the users and places that the relay looked up.
 
 WHAT IT DOES NOT PROVE
 - That GitLab sent every event, that each was routed here, or that one is true.
