@@ -73,6 +73,8 @@ class Reader:
             keys=[Key(key.id, key.fingerprint) for key in keys],
         )
         self.sealed = self.found_any = self._relay_is_known = False
+        self.takes_late = False
+        """Whether a chain that still grows may have unsealed objects among old events, from a backfill."""
         self.nested: set[str] = set()
         """The folders in it that are sealed archives of their own. Those are not read."""
         self.fraction = 0.0
@@ -161,12 +163,13 @@ class Reader:
 
     async def _sort_out(self, walk: Walk, unlisted: Unlisted) -> None:
         """The files that no digest since the first day lists."""
+        takes_late = self.takes_late and self.sealed_until_ms > now_ms() - layout.DAY_MS
 
         def explain(item: Item) -> tuple[str, str]:
             kind, text = unlisted.explain(item)
             if kind == "newer" and self._relay_is_known:
                 return "unexplained", "is in no digest, and the relay has not written it"
-            if kind == "newer" and unlisted.is_backdated(item):
+            if kind == "newer" and unlisted.is_backdated(item) and not takes_late:
                 late = "If the relay has only just written it, try again after the next digest"
                 return (
                     "unexplained",

@@ -426,6 +426,24 @@ def test_an_export_can_be_repeated_after_a_change_of_keys(spring, tmp_path):
     assert files_in(tmp_path / "second") == files_in(tmp_path / "first")
 
 
+def test_a_search_shows_a_backfill_at_once_but_an_export_waits_for_its_digest(spring, tmp_path):
+    spring.clock = now_ms() - 2 * MINUTE
+    spring.seal()
+    write(spring, late := [at("03-09T08:00:00", author_name="Late")], at=rfc3339(now_ms()))
+    assert found(spring.path, "author_name=Late") == late
+    assert "no digest seals 1 object yet" in cli("search", "--from", spring.path).stderr
+    assert "after the next digest" in export(spring, spring.path, tmp_path / "out", *MARCH, exits=1).stderr
+
+
+@pytest.mark.parametrize("name", ["ocsf", "ecs"])
+def test_asking_another_format_by_gitlab_s_fields_warns(vault, build, name):
+    record = build("stdout", format=name).record(received(event(author_id=7)))
+    (one,) = objects_of([record], sealed=False)
+    vault.put(one.name, one.body)
+    assert "holds OCSF or ECS" in cli("search", "--from", vault.path, "author_id=7").stderr
+    assert "OCSF" not in cli("search", "--from", vault.path, "acme").stderr
+
+
 def test_the_source_changes_neither_the_lines_nor_the_form_of_the_names():
     items = [received(event(), source=source) for source in ("gitlab", "labs", "gitlab")]
     objects = objects_of([Record(one, one.line) for one in items], sealed=True)

@@ -74,6 +74,7 @@ class _Sorter:
 class Export:
     def __init__(self, scan: ArchiveScan, question: Question, until_ms: int, *, with_csv: bool) -> None:
         self._scan, self._question, self._until_ms, self._with_csv = scan, question, until_ms, with_csv
+        scan.reader.takes_late = False  # Such an object is planted, or would be missing from the answer.
         self._days: dict[str, Day] = {}
         self._files: dict[str, IO[bytes]] = {}
         self._matched = self._written = 0

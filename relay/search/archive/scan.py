@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import heapq
+import re
 import zlib
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
 from typing import IO, Any
@@ -10,6 +11,7 @@ from typing import IO, Any
 import msgspec
 import xxhash
 
+from relay.config.field_names import is_known
 from relay.errors import BadRequestError, ConflictError
 from relay.events import Event, JsonObject, parse_object
 from relay.events.decode import UNKNOWN_TYPE
@@ -28,6 +30,7 @@ _PACKED_BYTES = 64 * 1024
 _BLOCK_BYTES = 512 * 1024
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
 _MOST_WARNINGS = 20
+_OCSF_OR_ECS = re.compile(rb'"(?:class_uid|@timestamp)":')
 
 
 class _Stamps(msgspec.Struct, gc=False):
@@ -58,10 +61,12 @@ class ArchiveScan:
         """`source` is that of the objects that record none. `advance` hears of the progress."""
         self._before = position(before) if before else (wanted.until_ms + 1, 0)
         self.reader = Reader(storage, wanted.since_ms, min(wanted.until_ms, self._before[0]), keys, head=head)
+        self.reader.takes_late = True
         self.next: str | None = None
         """If `newest` has left some out, the `before` that goes on."""
         self._wanted, self._source, self._advance = wanted, source, advance
         self._location, self._found = storage.location, 0
+        self._asks_gitlabs_fields, self._other_format = any(map(is_known, wanted.paths)), False
 
     async def objects(self, *, backwards: bool = False) -> AsyncGenerator[Opened, None]:
         try:
@@ -86,6 +91,8 @@ class ArchiveScan:
             for number, block in enumerate(_blocks(one.content)):
                 if number:
                     await asyncio.sleep(0)
+                elif self._asks_gitlabs_fields and _OCSF_OR_ECS.search(block, 0, block.find(b"\n")):
+                    self._other_format = True
                 events = [_event(line, source, first_ms) for line in self._wanted.possible_lines(block)]
                 if events and (found := [events[n] for n in self._wanted.select(events)]):
                     self._found += len(found)
@@ -120,15 +127,14 @@ class ArchiveScan:
     async def warnings(self) -> list[str]:
         """They begin with the faults, by which the answer may lack events."""
         faults = self.reader.faults
-        more = (
-            [f"{count(len(faults) - _MOST_WARNINGS, 'more fault')}"] if len(faults) > _MOST_WARNINGS else []
-        )
-        unchecked = (
-            []
-            if self.reader.sealed or not self.reader.unsealed
-            else [f"{self._location} has no seal, so nothing was checked"]
-        )
-        return [*faults[:_MOST_WARNINGS], *more, *unchecked]
+        warnings = faults[:_MOST_WARNINGS]
+        if len(faults) > _MOST_WARNINGS:
+            warnings.append(count(len(faults) - _MOST_WARNINGS, "more fault"))
+        if self.reader.unsealed and not self.reader.sealed:
+            warnings.append(f"{self._location} has no seal, so nothing was checked")
+        if self._other_format:
+            warnings.append("the archive holds OCSF or ECS, which lack GitLab's fields: ask by that format's")
+        return warnings
 
 
 def _blocks(content: IO[bytes]) -> Iterator[bytes]:
