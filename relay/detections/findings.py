@@ -4,7 +4,6 @@ import re
 import uuid
 
 import msgspec
-from xxhash import xxh3_128_digest
 
 from relay.config.detections import Detection
 from relay.config.field_names import MEANING_FIELDS
@@ -25,12 +24,11 @@ _NOT_THE_GROUPS = ("source", "time", *MEANING_FIELDS)
 
 
 def finding_of(detection: Detection, incident: Incident) -> FindingView:
-    """Its id depends only on the group and on the incident's first event, so a second try makes the same."""
     counted, examples = incident.occurrences, incident.occurrences[:_EXAMPLES]
-    identity = f"{incident.hit.key} {incident.group_id} {counted[0].at_ms}"
+    first = min(counted, key=lambda one: one.received_ms)
     group = dict(zip(detection.by, incident.hit.group, strict=True))
     return FindingView(
-        id=str(uuid.UUID(bytes=xxh3_128_digest(identity.encode()), version=4)),
+        id=_id_of(detection.name, first.event_id),
         name=detection.name,
         severity=detection.severity,
         group=group,
@@ -41,8 +39,13 @@ def finding_of(detection: Detection, incident: Incident) -> FindingView:
         distinct=detection.distinct,
         values=[one.value for one in examples] if detection.distinct else None,
         query=_query(detection, group),
-        since=rfc3339(min(one.received_ms for one in counted)),
+        since=rfc3339(first.received_ms),
     )
+
+
+def _id_of(name: str, event_id: Value) -> str:
+    """A second try makes the same. It holds nothing of the group, or a redacted value could be guessed."""
+    return str(uuid.uuid4() if event_id is None else uuid.uuid5(uuid.NAMESPACE_OID, f"{name} {event_id}"))
 
 
 def event_of(detection: Detection, finding: FindingView, source: str, received_ms: int) -> Event:

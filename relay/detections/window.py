@@ -3,7 +3,8 @@
 A group is over the threshold at each moment at which the last `within` holds `at_least` different values.
 Such moments belong to one incident, unless more than `within` lies between them.
 
-Nothing is forgotten by `created_at`, which may be anything. Age goes by the time of receipt.
+Nothing is forgotten by `created_at`, which may be anything. Age goes by the time of receipt, and is
+measured from the oldest event that was counted lately, since a spool drains beside new events.
 """
 
 from collections import OrderedDict, defaultdict
@@ -19,7 +20,7 @@ from relay.config.detections import Detection
 from relay.detections.hits import Hit, Occurrence
 
 LATE_MS = 3_600_000
-"""Events count together if they are received no further apart than `within` and this."""
+"""How long an event waits for late neighbours, at least."""
 _SPARE = 200
 """A group keeps this many occurrences, and four times `at_least`. In the order of time, twice is enough."""
 _FIELD_BYTES = 120
@@ -43,7 +44,6 @@ _encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.Decoder(_Group).decod
 
 
 class Incident(NamedTuple):
-    group_id: str
     hit: Hit
     """One of the group's."""
     occurrences: list[Occurrence]
@@ -58,10 +58,18 @@ class Window:
         self.forgotten = 0
         """Groups that were dropped for room, and events that came too late for their group's room."""
         self._size = sum(len(stored) + _FIELD_BYTES for stored in groups.values())
-        self._tidied_ms = 0
+        self._period_ms = 0
+        """When this period began. One lasts `LATE_MS`, or through a time without hits."""
+        self._oldest_ms = [0, 0]
+        """The earliest receipt that was counted in the period before, and in this one."""
 
     def count(self, detection: Detection, hits: Sequence[Hit], room: int) -> list[Incident]:
         """The incidents that begin with these hits, of which there must be one. `room` is in bytes."""
+        received = [hit.occurrence.received_ms for hit in hits]
+        self._oldest_ms[1] = min(self._oldest_ms[1], *received)
+        if new_period := max(received) - self._period_ms > LATE_MS:
+            self._period_ms, self._oldest_ms = max(received), [self._oldest_ms[1], min(received)]
+        floor_ms = min(self._oldest_ms) - 2 * detection.within_ms
         by_group = defaultdict(list)
         for hit in hits:
             by_group[repr([value if value is None else str(value) for value in hit.group])].append(hit)
@@ -69,12 +77,12 @@ class Window:
         for values, own in by_group.items():
             group_id = xxh3_128_hexdigest(values.encode())
             group = _decode(self.groups[group_id]) if group_id in self.groups else _Group()
+            group.occurrences = [one for one in group.occurrences if one.received_ms >= floor_ms]
             found = self._add(detection, group, [hit.occurrence for hit in own])
-            incidents += [Incident(group_id, own[-1], occurrences) for occurrences in found]
+            incidents += [Incident(own[-1], occurrences) for occurrences in found]
             self._store(group_id, _encode(group))
-        now_ms = min(hit.occurrence.received_ms for hit in hits)
-        if self._size > room or abs(now_ms - self._tidied_ms) > LATE_MS:
-            self._tidy(detection, now_ms, room)
+        if new_period or self._size > room:
+            self._tidy(detection, floor_ms, min(received) - 2 * detection.within_ms, room)
         return incidents
 
     def clear(self) -> None:
@@ -83,9 +91,8 @@ class Window:
 
     def _add(self, detection: Detection, group: _Group, new: list[Occurrence]) -> list[list[Occurrence]]:
         within, most = detection.within_ms, 4 * detection.at_least + _SPARE
-        received = [one.received_ms for one in new]
-        floor_ms, group.received_ms = min(received) - within - LATE_MS, max(group.received_ms, *received)
-        kept = _needed([one for one in group.occurrences if one.received_ms >= floor_ms] + new, within)
+        group.received_ms = max(group.received_ms, *[one.received_ms for one in new])
+        kept = _needed(group.occurrences + new, within)
         found, known = [], list(group.incidents)
         for span, first in _incidents(kept, detection.at_least, within):
             if not _is_near(known, span, within):
@@ -113,17 +120,16 @@ class Window:
             self._size += len(stored) + _FIELD_BYTES
         self.changed.add(group_id)
 
-    def _tidy(self, detection: Detection, now_ms: int, room: int) -> None:
-        """Drop the groups that have long been quiet, and then as many as `room` demands.
+    def _tidy(self, detection: Detection, floor_ms: int, active_ms: int, room: int) -> None:
+        """Drop the groups that have been quiet since `floor_ms`, and then as many as `room` demands.
 
         Half of those that stay are the latest, and half the closest to the threshold. So a flood of new
         groups hides an incident only if it is both faster and further along.
         """
-        self._tidied_ms, active_ms = now_ms, now_ms - 2 * detection.within_ms
         ranks = {}
         for group_id, stored in list(self.groups.items()):
             group = _decode(stored)
-            if group.received_ms < active_ms - LATE_MS:
+            if group.received_ms < floor_ms:
                 self._store(group_id, None)
             else:
                 level = min(len({one.value for one in group.occurrences}), detection.at_least)

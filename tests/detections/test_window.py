@@ -3,6 +3,7 @@
 import json
 from itertools import pairwise
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -130,5 +131,33 @@ def test_a_flood_of_names_stays_within_the_room_and_hides_no_incident():
 
 
 def test_a_quiet_group_is_dropped_at_no_cost():
-    counting = Counting(5, 60).take([seen(0), seen(9000, "bob", received_ms=START_MS + 2 * LATE_MS)])
+    later = [seen(9000 * n, "bob", received_ms=START_MS + 2 * n * LATE_MS) for n in (1, 2, 3)]
+    counting = Counting(5, 60).take([seen(0), *later])
     assert (len(counting.window.groups), counting.window.forgotten) == (1, 0)
+
+
+@pytest.mark.parametrize("who", ["ada", "bob"])
+@pytest.mark.parametrize(("counted_before", "hours_between"), [(2, [9]), (6, [9]), (0, range(1, 10))])
+def test_a_spool_that_drains_beside_new_events_loses_no_incident(who, counted_before, hours_between):
+    """The incident began before an outage, or all of it waited on an ingress that was cut off."""
+    incident = [seen(n, what=f"p{n}", received_ms=START_MS + n) for n in range(12)]
+    new = [seen(3600 * hour, who, received_ms=START_MS + hour * LATE_MS) for hour in hours_between]
+    counting = Counting(5, 60).take(incident[:counted_before] + new)
+    for one in incident[counted_before:]:
+        counting.take([one, new[-1]])
+    assert counting.moments == [("ada", 4)]
+
+
+def test_a_findings_id_tells_nothing_of_the_group_and_outlasts_a_recount_with_a_straggler():
+    def finding_id(events):
+        [finding] = Counting(3, 60).take(events, len(events)).findings
+        return finding.id
+
+    def burst(who="ada", start=10, first_id=1):
+        return [seen(start + n, who, f"{who}{n}", first_id + n, START_MS + n) for n in range(3)]
+
+    assert finding_id(burst()) == finding_id(burst("bob", 20)) != finding_id(burst(first_id=7))
+    # A failover has undone the step, and the next try also sees an event that came since.
+    assert finding_id([*burst(), seen(9, event_id=9, received_ms=START_MS + 9)]) == finding_id(burst())
+    without_ids = [[seen(n, who, f"p{n}", "") for n in range(3)] for who in ("ada", "bob")]
+    assert len(set(map(finding_id, without_ids))) == 2
