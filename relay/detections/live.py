@@ -2,9 +2,8 @@
 
 import asyncio
 import contextlib
-import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import msgspec
@@ -20,15 +19,13 @@ from relay.logs import Throttle, describe, log
 from relay.store import Stat, Store, StoreError, Transaction, detections
 from relay.store.core import keys, packs
 from relay.store.core.packs import Entry, RoutingDecision
-from relay.store.detections import LATEST, VERSION
+from relay.store.detections import LATEST, VERSION, FindingView
 from relay.store.queues import own_events
 from relay.tasks import Supervisor, wait_or_timeout
 
 _LOOK_SECONDS = 1.0
-_TURN_SECONDS = 9.0
 _ROUND_HITS = 5000
 """From each shard."""
-_LATEST_FINDINGS = 5
 
 _decode_hits = msgspec.msgpack.Decoder(list[Hit]).decode
 
@@ -42,21 +39,19 @@ class _Counts:
             key, _, rest = field.partition(" ")
             parts[key][rest] = value
         self.versions = [f"{VERSION} {rest}" for rest in parts.pop(VERSION)]
-        self.with_findings = set(parts.pop(LATEST, ()))
+        self.latest = parts.pop(LATEST, {})
         self.windows = {key: Window(groups) for key, groups in parts.items()}
 
     def __len__(self) -> int:
-        groups = sum(len(window.groups) for window in self.windows.values())
-        return groups + len(self.with_findings) + len(self.versions)
+        return sum(len(one.groups) for one in self.windows.values()) + len(self.latest) + len(self.versions)
 
-    def drop_all_but(self, wanted: dict[str, Detection]) -> list[str]:
-        """Returns the fields to delete."""
-        removed = self.with_findings.difference(map(name_in, wanted))
-        self.with_findings -= removed
-        fields = [f"{LATEST} {name}" for name in removed]
+    def drop_all_but(self, wanted: dict[str, Detection]) -> Iterator[str]:
+        """Yields the fields to delete."""
+        for name in self.latest.keys() - map(name_in, wanted):
+            del self.latest[name]
+            yield f"{LATEST} {name}"
         for key in self.windows.keys() - wanted.keys():
-            fields += [f"{key} {group_id}" for group_id in self.windows.pop(key).groups]
-        return fields
+            yield from (f"{key} {group_id}" for group_id in self.windows.pop(key).groups)
 
 
 class Detector:
@@ -103,28 +98,16 @@ class Detector:
         return write
 
     async def _run(self) -> None:
-        store, renew_at, leads = self._store, 0.0, False
-        try:
-            while True:
-                more = False
+        more = False
+        while not await wait_or_timeout(self._tasks.stop, 0 if more else _LOOK_SECONDS):
+            more = False
+            # Without detections, it only clears up after the last.
+            if self._matcher.detections or self._applied is not self._matcher:
                 with contextlib.suppress(StoreError):
-                    # Without detections, it only clears up after the last.
-                    if self._matcher.detections or self._applied is not self._matcher:
-                        if time.monotonic() > renew_at:
-                            seconds = min(store.config.queue.lease, _TURN_SECONDS)
-                            leads = await detections.lead(store, self._process, seconds)
-                            renew_at = time.monotonic() + seconds / 3
-                        if leads:
-                            more = await self._count_some()
-                        else:
-                            self._counts, self._applied = None, self._matcher
-                if await wait_or_timeout(self._tasks.stop, 0 if more else _LOOK_SECONDS):
-                    return
-        finally:
-            if leads:
-                with contextlib.suppress(StoreError, TimeoutError):
-                    async with asyncio.timeout(0.5):
-                        await detections.lead(store, self._process, 0)
+                    if await detections.lead(self._store, self._process):
+                        more = await self._count_some()
+                    else:
+                        self._counts, self._applied = None, self._matcher
 
     async def _count_some(self) -> bool:
         """Return whether more hits wait."""
@@ -171,46 +154,38 @@ class Detector:
         move = store.move(detections.SHARD)
         fields: dict[str, bytes | None] = dict.fromkeys(counts.drop_all_but(matcher.detections))
         for key, detection in matcher.detections.items():
-            detections.count_loss(move, detection.name, "uncounted", unreadable)
-            if key in by_key:
-                room = detections.room(store.budget.total) // len(matcher.detections)
-                window = counts.windows.setdefault(key, Window({}))
-                if latest := await self._count(move, detection, window, by_key[key], room):
-                    fields[f"{LATEST} {detection.name}"] = latest
-                    counts.with_findings.add(detection.name)
-                fields |= {f"{key} {group_id}": window.groups.get(group_id) for group_id in window.changed}
-                detections.count_loss(move, detection.name, "forgotten", window.forgotten)
-                window.changed, window.forgotten = set(), 0
+            name, window = detection.name, counts.windows.setdefault(key, Window({}))
+            detections.count_loss(move, name, "uncounted", unreadable)
+            if key not in by_key:
+                continue
+            room = detections.room(store.budget.total) // len(matcher.detections)
+            try:
+                incidents = await asyncio.to_thread(window.count, detection, by_key[key], room)
+                findings = [(finding_of(detection, one), one.hit.source) for one in incidents]
+            except Exception as error:  # These hits would fail again, and stop every detection.
+                log.error("detections_failed", detection=name, cause=describe(error), effect="it starts anew")
+                detections.count_loss(move, name, "uncounted", len(by_key[key]))
+                window.clear()
+                findings = []
+            if findings:
+                await self._send(move, detection, findings)
+                latest = detections.with_findings(counts.latest.get(name), [one for one, _ in findings])
+                fields[f"{LATEST} {name}"] = counts.latest[name] = latest
+            fields |= {f"{key} {group_id}": window.groups.get(group_id) for group_id in window.changed}
+            detections.count_loss(move, name, "forgotten", window.forgotten)
+            window.changed, window.forgotten = set(), 0
         counts.versions = [detections.write(move, counts.versions, fields)]
         if committed := await move.commit(admit=True):
             self._counts = counts
         return committed
 
-    async def _count(
-        self, move: Transaction, detection: Detection, window: Window, hits: list[Hit], room: int
-    ) -> bytes | None:
-        """Add the findings to `move`. If there are any, return the detection's latest."""
-        store, name = self._store, detection.name
-        try:
-            incidents = await asyncio.to_thread(window.count, detection, hits, room)
-        except Exception as error:  # These hits would fail again, and stop every detection.
-            log.error("detections_failed", detection=name, cause=describe(error), effect="it starts anew")
-            detections.count_loss(move, name, "uncounted", len(hits))
-            window.clear()
-            return None
-        if not incidents:
-            return None
-        to = tuple(
-            [one for one in dict.fromkeys(detection.to) if await detections.takes_findings(store, one)]
-        )
-        findings = [finding_of(detection, incident) for incident in incidents]
-        events = [
-            (event_of(detection, finding, incident.hit.source, now_ms()), RoutingDecision((name,), to))
-            for finding, incident in zip(findings, incidents, strict=True)
-        ]
+    async def _send(
+        self, move: Transaction, detection: Detection, findings: list[tuple[FindingView, str]]
+    ) -> None:
+        """Each comes with its source."""
+        store, name, wanted = self._store, detection.name, dict.fromkeys(detection.to)
+        to = tuple([one for one in wanted if await detections.takes_findings(store, one)])
+        events = [(event_of(detection, *one, now_ms()), RoutingDecision((name,), to)) for one in findings]
         own_events.queue(move, events, keep_history=store.config.queue.history > 0)
         move.count(Stat.FINDINGS.of(name), len(findings))
-        detections.count_loss(move, name, "unsent", len(findings) if set(detection.to) - set(to) else 0)
-        findings.sort(key=lambda finding: finding.last_at, reverse=True)
-        [earlier] = await detections.latest(store, [name])
-        return msgspec.json.encode((findings + earlier)[:_LATEST_FINDINGS])
+        detections.count_loss(move, name, "unsent", len(findings) if len(to) < len(wanted) else 0)

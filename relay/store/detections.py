@@ -22,6 +22,8 @@ from relay.store.core.memory_budget import DETECTIONS
 
 SHARD = 0
 VERSION, LATEST = "version", "latest"
+_TURN_SECONDS = 9.0
+_LATEST_FINDINGS = 5
 _MOST_BYTES = 32 * 1024 * 1024
 """A worker that takes over reads all the counts in one command."""
 
@@ -75,8 +77,9 @@ async def _bytes(store: Store, shard: int, lane: str) -> int:
     return int(await store.link.call("HGET", store.keys.state(shard), Stat.BYTES.of(lane)) or 0)
 
 
-async def lead(store: Store, process: str, seconds: float) -> bool:
-    """Take or keep the turn to count for `seconds`, unless another process has it. 0 gives it up."""
+async def lead(store: Store, process: str) -> bool:
+    """Take or keep the turn to count, unless another process has it."""
+    seconds = min(store.config.queue.lease, _TURN_SECONDS)
     return await processes.hold_turn(store, store.keys.of(SHARD, keys.DETECTOR), process, seconds)
 
 
@@ -105,8 +108,18 @@ async def field_count(store: Store) -> int:
     return int(await store.link.call("HLEN", store.keys.of(SHARD, keys.DETECTIONS)))
 
 
+def with_findings(stored: bytes | None, new: list[FindingView]) -> bytes:
+    """The next value of a detection's field `latest`."""
+    newest_first = sorted(new, key=lambda finding: finding.last_at, reverse=True)
+    return msgspec.json.encode((newest_first + _findings_in(stored))[:_LATEST_FINDINGS])
+
+
+def _findings_in(stored: bytes | None) -> list[FindingView]:
+    return msgspec.json.decode(stored or b"[]", type=list[FindingView])
+
+
 async def latest(store: Store, names: Sequence[str]) -> list[list[FindingView]]:
     """For each name, newest first."""
     fields = [f"{LATEST} {name}" for name in names]
     stored = await store.link.call("HMGET", store.keys.of(SHARD, keys.DETECTIONS), *fields)
-    return [msgspec.json.decode(text or b"[]", type=list[FindingView]) for text in stored]
+    return list(map(_findings_in, stored))

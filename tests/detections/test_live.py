@@ -172,6 +172,13 @@ def test_each_bound_holds_and_status_says_what_it_has_cost(make_stage, redis_ser
     assert redis_server.client.hlen(NAMES.of(0, keys.DETECTIONS)) < 40
 
 
+def test_a_noisy_detection_hides_no_others_finding_in_status(make_stage):
+    noisy = BURST | {"name": "noisy", "by": ["id"], "at_least": 1}
+    stage = make_stage(detections=[one | {"to": ["siem"]} for one in (BURST, noisy)])
+    count_in_process(stage, events(3), events(6, created_at="2026-03-05T00:00:00Z", author_name=""))
+    assert "Z  burst  author_name=" in run(stage, "status").stdout
+
+
 @pytest.mark.parametrize("broken", [(Matcher, "hits"), (Window, "count")])
 def test_a_failing_detection_stops_no_step_and_leaves_nothing_waiting(make_stage, monkeypatch, broken):
     stage = make_stage(detections=[BURST | {"to": ["siem"]}])

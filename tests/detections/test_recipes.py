@@ -68,6 +68,13 @@ def test_a_recipe_fires_at_its_threshold_and_not_on_a_near_miss(relay, recipe):
     assert found(enough - 1) == found(enough, 3600) == found(enough, **near_miss) == []
 
 
+def test_repeated_failures_counts_ldap_too_and_tells_namesakes_apart(relay):
+    ldap = events(10, event_type="omniauth_login_failed", author_id=-1, author_name="mira")
+    namesakes = [event(event_type=FAILED, author_id=n % 2, author_name="Li Wei") for n in range(10)]
+    findings = lines(relay, "detect", "--from", saved(relay, ldap + namesakes))
+    assert [one["author_name"] for one in findings] == ["mira"]
+
+
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_company_has_its_two_incidents_and_no_other_in_any_order(relay, seed):
     events = company_events(DAY, 24, 10_000, seed)
@@ -81,7 +88,7 @@ def test_a_company_has_its_two_incidents_and_no_other_in_any_order(relay, seed):
 def test_detect_prints_a_line_for_each_finding_in_the_period_and_names_what_it_could_not_read(relay):
     path = saved(relay, [event(event_type=FAILED, author_name="a\x1b[2J\nb") for _ in range(10)])
     result = run(relay, "detect", "--from", path)
-    assert result.stdout.startswith("2026-03-04T05:06:07Z  repeated-failures  author_name=")
+    assert result.stdout.startswith("2026-03-04T05:06:07Z  repeated-failures  author_id=7 author_name=")
     assert (result.stdout.count("\n"), result.stderr) == (1, "1 finding in 10 events.\n")
     assert "\x1b[2J" not in run(relay, "detect", "--from", path, color=True).stdout
     assert run(relay, "detect", "--from", path, "--since", "2026-03-05").stdout == ""

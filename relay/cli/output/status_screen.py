@@ -27,7 +27,8 @@ _VERDICTS = {"ok": "All is well.", "warning": "Something needs a look.", "failin
 _UNWRAPPED = 1000
 _ROUTES = 10
 _ACTIONS = 3
-_FINDINGS = 5
+_FINDINGS = 2
+"""Of each detection."""
 
 _Value = str | int | Text
 _Row = Iterable[_Value]
@@ -109,8 +110,8 @@ def _detections(status: Status) -> Iterator[RenderableType]:
     if status.detections:
         rows = ((one.name, ", ".join(one.to), one.matched, one.findings) for one in status.detections)
         yield from _table("DETECTION,TO,>MATCHED,>FINDINGS", rows)
-    latest = [finding for one in status.detections for finding in one.latest]
-    for finding in sorted(latest, key=lambda finding: finding.last_at)[-_FINDINGS:]:
+    latest = [finding for one in status.detections for finding in one.latest[:_FINDINGS]]
+    for finding in sorted(latest, key=lambda finding: finding.last_at):
         yield _text(finding_line(finding))
         yield _text("    " + shlex.join(["relay", "search", "--since", finding.since, finding.query]))
 
