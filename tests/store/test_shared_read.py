@@ -4,7 +4,8 @@ from collections import Counter
 
 import pytest
 
-from relay.config.schema import Queue
+from relay.config.schema import Queue, Redis
+from relay.store import StoreError
 from relay.store.core import connections, keys, packs
 from relay.store.queues.consumer import StreamConsumer
 from tests.harness.events import events
@@ -28,8 +29,9 @@ class Lane:
     async def _work(self):
         while not self.stop.is_set():
             self.takes += 1
-            taken = await self.reader.take(10, 10**6)
-            self.taken += taken or await self.reader.wait(self.stop, while_idle=self._on_idle)
+            with contextlib.suppress(StoreError):
+                taken = await self.reader.take(10, 10**6)
+                self.taken += taken or await self.reader.wait(self.stop, while_idle=self._on_idle)
 
     async def close(self):
         self.stop.set()
@@ -107,6 +109,24 @@ async def test_what_the_read_takes_for_a_lane_that_has_stopped_is_free_at_once(m
 async def test_a_deleted_stream_holds_up_no_other_lane(store, redis_server):
     async with resting(store, 3) as lanes:
         redis_server.client.delete(store.keys.of(0, lanes[0].reader.lane))
+        for lane in lanes:
+            await store.admit(0, lane.reader.lane, entries())
+        await eventually(lambda: all(lane.taken for lane in lanes))
+
+
+@pytest.mark.long
+async def test_on_a_cluster_resting_lanes_keep_few_connections_and_follow_their_slot(
+    make_store, cluster, monkeypatch
+):
+    def are_few():
+        store.link.close_unused()
+        return sum(server.client.info("clients")["connected_clients"] for server in cluster.servers) < 15
+
+    monkeypatch.setattr(connections, "_UNUSED_SECONDS", 3)
+    store = make_store(redis=Redis(url=cluster.url), queue=Queue(lease=0.2))
+    async with resting(store, 30) as lanes:
+        await eventually(are_few)
+        await asyncio.to_thread(cluster.move_slot, store.keys.state(0))
         for lane in lanes:
             await store.admit(0, lane.reader.lane, entries())
         await eventually(lambda: all(lane.taken for lane in lanes))

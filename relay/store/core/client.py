@@ -18,7 +18,14 @@ from redis.backoff import ConstantBackoff, NoBackoff
 from relay.config import schema
 from relay.network.errors import tls_advice
 from relay.secrets import scrub
-from relay.store.core.connections import CALL_TIMEOUT, SILENCE_SECONDS, CallTimeout, Connections, RedisAccess
+from relay.store.core.connections import (
+    CALL_TIMEOUT,
+    SILENCE_SECONDS,
+    CallTimeout,
+    Connections,
+    LatestFirst,
+    RedisAccess,
+)
 
 BLOCK_SECONDS = 2.0
 """The longest blocking read. It stays below the timeout, which is what notices a frozen server."""
@@ -122,9 +129,10 @@ class RedisClient:
             await self._guard(lambda _: pool.get_master_address())
 
     def close_unused(self) -> None:
-        """Not for a cluster, whose client takes its connections in turn and would open each again."""
-        if not self.clustered:
-            self._connections.close_unused()
+        if isinstance(self._client, RedisCluster):
+            for node in self._client.get_nodes():
+                node._free = LatestFirst(node._free)
+        self._connections.close_unused()
 
     async def close(self) -> None:
         sentinels = self._sentinel.sentinels if self._sentinel else []

@@ -11,12 +11,12 @@ import ssl
 import sys
 import termios
 import weakref
+from collections import deque
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-import hiredis
 from redis import exceptions
 from redis.asyncio.connection import AbstractConnection, RedisSSLContext, parse_url
 
@@ -26,7 +26,6 @@ from relay.logs import log
 SILENCE_SECONDS = 5.0
 _LOOK_SECONDS = 0.25
 _UNUSED_SECONDS = 5.0
-_MANY_ARGUMENTS = 12
 _PROXY_BYTES_A_SECOND = 2_000_000
 """A proxy may take a command faster than it passes it on, and that progress cannot be seen."""
 
@@ -128,13 +127,6 @@ class _Watched(_Current):
         reader.feed_data = count
         await super().on_connect_check_health(check_health)
 
-    def pack_command(self, *args: Any) -> list[bytes]:
-        """hiredis is many times faster on a list of keys, but would copy a pack."""
-        if len(args) > _MANY_ARGUMENTS and set(map(type, args)) <= {str, int}:
-            words: Any = (*str(args[0]).split(), *args[1:])  # A name can be two words.
-            return [hiredis.pack_command(words)]
-        return super().pack_command(*args)
-
     async def _send_packed_command(self, command: Iterable[bytes]) -> None:
         pieces = list(command)
         self._watch(sum(map(len, pieces)))
@@ -223,6 +215,13 @@ def _unsent(transport: asyncio.WriteTransport) -> int:
     with contextlib.suppress(OSError, ValueError, AttributeError):
         waiting += int.from_bytes(fcntl.ioctl(socket.fileno(), termios.TIOCOUTQ, bytes(4)), sys.byteorder)
     return waiting
+
+
+class LatestFirst(deque[Any]):
+    """For the free connections of a cluster's node. Taken in turn, none of them would ever be unused."""
+
+    def popleft(self) -> Any:
+        return self.pop()
 
 
 class Connections:
