@@ -12,7 +12,7 @@ from relay.events.shortening import clip
 from relay.events.times import rfc3339
 from relay.formats import ecs_fields as ecs
 from relay.formats.additions import Additions
-from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
+from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation, encoded
 from relay.meaning.classification import Classification, Severity
 from relay.meaning.facts import Facts, Thing
 from relay.meaning.values import ip_address
@@ -34,7 +34,7 @@ _TYPES = {
     **dict.fromkeys(("other", "unknown"), "info"),
 }
 _SESSION_TYPES = {"logon": "start", "account_switch": "start", "logoff": "end"}
-_ECS = msgspec.Raw(msgspec.json.encode({"version": VERSION}))
+_ECS = encoded({"version": VERSION})
 
 _encode = msgspec.json.encode
 
@@ -107,20 +107,22 @@ def _user(user: Thing, roles: list[str | None] | None = None) -> ecs.Named:
     return ecs.Named(user.id, user.name, roles, None, None, user.full_name, user.email)
 
 
-def _geo_and_network(place: JsonObject) -> tuple[ecs.Geo | None, ecs.AutonomousSystem | None]:
+def _geo_and_network(place: JsonObject) -> JsonObject:
     geo = ecs.Geo(*map(place.get, ("country_code", "country", "region", "city", "continent_code")))
     if "latitude" in place and "longitude" in place:
         geo.location = {"lat": place["latitude"], "lon": place["longitude"]}
     owner = ecs.Identity(name=place["as_name"]) if "as_name" in place else None
-    network = ecs.AutonomousSystem(place.get("as_number"), owner)
-    return None if geo == ecs.Geo() else geo, None if network == ecs.AutonomousSystem() else network
+    parts = {"geo": encoded(geo), "as": encoded(ecs.AutonomousSystem(place.get("as_number"), owner))}
+    return {key: part for key, part in parts.items() if bytes(part) != b"{}"}
 
 
 def _add_own(facts: Facts, document: JsonObject) -> None:
     """ECS has a field for all of a place, but none for a count or an account's state."""
-    document.update(facts.own)
-    if (place := document.pop(PLACE, None)) and facts.ip:
-        document["source"] = ecs.SourceFields(facts.ip, *place.rendered("ecs", _geo_and_network))
+    for key, values in facts.own.items():
+        if key != PLACE:
+            document[key] = values.rendered("json", encoded)
+        elif facts.ip:
+            document["source"] = {"ip": facts.ip, **values.rendered("ecs", _geo_and_network)}
     if not facts.counted:
         return
     event = document["event"]

@@ -10,7 +10,7 @@ from relay.events import Json, JsonObject
 from relay.events.relay_fields import PLACE
 from relay.events.shapes import TEST_FIELD
 from relay.formats.additions import Additions
-from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation
+from relay.formats.translation import PRODUCT, VENDOR, Cut, Translation, encoded
 from relay.meaning.classification import CLASSES, OTHER_ID, Classification
 from relay.meaning.facts import Facts, Thing
 
@@ -75,7 +75,10 @@ class Ocsf(Translation):
         document = _document(summary, terse=False)
         if type(time := fields.get("created_at") or fields.get("time")) is str:
             document["metadata"]["original_time"] = time
-        document["unmapped"] = summary.own | _unmapped(fields) if summary.own else _unmapped(fields)
+        unmapped = document["unmapped"] = _unmapped(fields)
+        for key, values in summary.own.items():
+            if key not in unmapped:
+                unmapped[key] = values.rendered("json", encoded)
         if line:
             document["raw_data"] = line.decode()
         return _encode(self._additions.set_in(document))
@@ -176,9 +179,9 @@ def _location_and_network(place: JsonObject) -> JsonObject:
     if continent := _CONTINENTS.get(place.get("continent_code", "")):
         location["continent"] = continent
     if location.keys() & {"country", "region", "city"}:  # The schema requires one of them.
-        endpoint["location"] = location
+        endpoint["location"] = encoded(location)
     if network := {theirs: place[ours] for ours, theirs in _NETWORK.items() if ours in place}:
-        endpoint["autonomous_system"] = network
+        endpoint["autonomous_system"] = encoded(network)
     return endpoint
 
 

@@ -27,6 +27,11 @@ class Cut(msgspec.Struct, gc=False):
     """As much of the original as there is room for."""
 
 
+def encoded(value: object) -> msgspec.Raw:
+    """For a part that many events share: to copy its bytes is far cheaper than to visit its values."""
+    return msgspec.Raw(msgspec.json.encode(value))
+
+
 class Translation(ABC):
     """Its public methods take the facts as `summary`, which is the argument's released name."""
 

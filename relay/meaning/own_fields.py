@@ -20,9 +20,9 @@ T = TypeVar("T")
 _ESSENTIAL = ("name", "severity", "count", "first_at", "last_at")
 _NAME_WIDTH = 64
 _BYTES_AN_ITEM = 64
-_LOOK_UPS = [(key, f',"{key}":'.encode()) for key in (PLACE, AFFECTED_USER, AUTHOR)]
-"""As they stand at the end of a line, the last one first."""
-_LONGEST_LOOK_UP = 2000
+_LOOK_UPS = {key: f',"{key}":'.encode() for key in (AUTHOR, AFFECTED_USER, PLACE)}
+"""In the order in which they stand at the end of a line."""
+_LONGEST_LOOK_UPS = 3000
 _BRACE = ord("}")
 _NUMBERS: dict[object, FieldType] = {int: "long", float: "double", bool: "boolean"}
 
@@ -54,6 +54,8 @@ TYPES: dict[str, dict[str, FieldType]] = {
 class Values(dict[str, Json]):
     """One of the relay's fields. Events share those of a user or a place, so nothing may change them."""
 
+    __slots__ = ("_rendered", "key")
+
     def __init__(self, key: str, items: Iterable[tuple[str, Json]]) -> None:
         super().__init__(items)
         self.key = key
@@ -61,9 +63,9 @@ class Values(dict[str, Json]):
 
     def rendered(self, style: Hashable, render: Callable[["Values"], T]) -> T:
         """`render` of these values, which is made once for each `style`."""
-        if style not in self._rendered:
-            self._rendered[style] = render(self)
-        result: T = self._rendered[style]
+        result: T | None = self._rendered.get(style)
+        if result is None:
+            result = self._rendered[style] = render(self)
         return result
 
 
@@ -81,24 +83,23 @@ def read_own(fields: JsonObject, width: int, known: OwnFields | None = None) -> 
 
 def split_look_ups(line: bytes, width: int) -> tuple[bytes, OwnFields]:
     """The line without the users and the place that `enrich` has put at its end, and those."""
-    found: OwnFields = {}
-    if line[-2] != _BRACE:
-        return line, found
-    for key, start in _LOOK_UPS:
-        head, _, last = line.rpartition(start)
-        if head and len(last) < _LONGEST_LOOK_UP and (values := _read_last(key, last, width)) is not None:
-            line, found = head + b"}", {key: values, **found}
-    return line, found
+    if line[-2] == _BRACE:
+        for start in _LOOK_UPS.values():
+            head, key, rest = line.rpartition(start)
+            if key and len(rest) < _LONGEST_LOOK_UPS and (found := _read_end(key, rest, width)):
+                return head + b"}", found
+    return line, {}
 
 
-@lru_cache(maxsize=10_000)
-def _read_last(key: str, text: bytes, width: int) -> Values | None:
-    """None unless `text` is one object and then the line's last brace: the key may be an inner object's."""
+@lru_cache(maxsize=5000)
+def _read_end(key: bytes, rest: bytes, width: int) -> OwnFields:
+    """Empty unless only look-ups follow. If the key is an inner object's, a brace is left over."""
     try:
-        given = parse_object(text[:-1])
+        given = parse_object(b"{" + key[1:] + rest)
     except (ValueError, RecursionError):
-        return None
-    return _read(key, given, width) if type(given) is dict else None
+        return {}
+    own = read_own(given, width)
+    return own if given.keys() == own.keys() <= _LOOK_UPS.keys() else {}
 
 
 def _read(key: str, given: JsonObject, width: int) -> Values:
