@@ -28,7 +28,7 @@ SMALL = {"max_memory": "256KiB", "lease": "1s"}
 
 class LaterSender(Sender):
     def _event(self, number):
-        return super()._event(f"later{number}")
+        return super()._event(number).replace(f'"e{number}"', f'"elater{number}"')
 
 
 def lose_the_disk(relay):
