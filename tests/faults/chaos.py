@@ -20,7 +20,7 @@ from pathlib import Path
 from relay.status.problems import diagnose
 from tests.faults import rigs
 from tests.faults.ledger import dead_letters, spool_files, with_store
-from tests.faults.sender import Sender
+from tests.faults.sender import Sender, author_of
 from tests.harness.relay import run_command
 from tests.harness.waiting import until
 
@@ -124,34 +124,38 @@ def compare_the_balance(rig, sender, dead):
     return [f"the balance fails: {claim}" for claim, true in holds.items() if not true]
 
 
-def add_up_the_summaries(rig):
-    """Whole events plus all counts must be the events routed.
+def add_up_the_summaries(rig, sender, dead):
+    """Group by group, whole events plus counts must be the events that were sent to a plain destination.
 
-    Those include second copies, as of a request that reached two shards. A copy may go whole like its
-    twin, and is then no different from a repeated delivery. So the sum is exact but for such twins.
+    Only a second copy may add to that: a request that the ingress had to store twice is routed twice.
     """
-    sink, balance = rig.summarized, status_of(rig).balance
+    sink, plain, balance = rig.summarized, rig.sinks["two"], status_of(rig).balance
     own, routed = balance.destinations["summed"], balance.sources["gitlab"].routed
-    whole, twins = len(sink.taken), routed - len(rig.sinks["two"].taken) - len(dead_ids(rig, "two"))
+    arrived = plain.taken + Counter(int(letter.event.id()[1:]) for letter in dead["two"])
+    due = Counter(map(author_of, sender.accepted | arrived.keys()))
+    repeated = Counter(map(author_of, arrived.elements())) - due
+    whole, counted = Counter(map(author_of, sink.taken)), sink.counted
+    short, excess = due - (whole + counted), whole + counted - due
+    # A copy that goes whole like its twin has its id, so it adds nothing.
+    copies, whole_copies = routed - due.total(), own.delivered - own.summaries - whole.total()
     print(f"balance of summed: {own}")
     print(
-        f"summed: {whole:,} whole + {sink.counted:,} counted in {len(sink.summaries):,} summaries;", end=" "
+        f"summed: {whole.total():,} whole + {counted.total():,} counted in {len(sink.summaries):,} summaries,",
+        f"for {due.total():,} events in {len(due):,} groups: {short.total()} short, {excess.total()} over;",
+        f"{copies} were routed twice, and {whole_copies} of those went whole twice",
     )
-    print(f"{routed:,} routed, of which {twins:,} are second copies")
     holds = {
         "was queued what was routed": own.routed == routed and own.queued == own.delivered + own.summarized,
-        "got the counts that the relay made": (sink.counted, len(sink.summaries))
+        "got the counts that the relay made": (counted.total(), len(sink.summaries))
         == (own.summarized, own.summaries),
         "got each summary in one form": all(len(lines) == 1 for lines in sink.summaries.values()),
-        "has no event both whole and counted": whole + sink.counted <= routed,
-        "lacks no event": routed - whole - sink.counted <= min(twins, sink.repeats),
-        "summarized something": sink.counted > 0,
+        "got an event of each group whole": whole.keys() == due.keys(),
+        f"is short in no group: {short.most_common(5)}": not short,
+        f"is over only in groups with copies: {(excess - repeated).most_common(5)}": excess <= repeated,
+        "is over by just the copies": excess.total() == copies - whole_copies and 0 <= whole_copies <= sink.repeats,
+        "summarized something": counted.total() > 0,
     }
     return [f"it is not true that summed {claim}" for claim, true in holds.items() if not true]
-
-
-def dead_ids(rig, name):
-    return {int(letter.event.id()[1:]) for letter in dead_letters(rig.relays[0], name)}
 
 
 def verify_the_vault(rig, sender):
@@ -198,7 +202,7 @@ def audit(rig, sender, done, options):
             [f"{name} has sound events among its dead"] if any(n not in sink.poison for n in dead) else []
         )
     problems += compare_the_balance(rig, sender, letters)
-    problems += add_up_the_summaries(rig)
+    problems += add_up_the_summaries(rig, sender, letters)
     problems += verify_the_vault(rig, sender)
     problems += (
         ["requests were refused with room on the disk"] if sender.refused > rig.refused_when_full else []

@@ -21,6 +21,11 @@ _HEAD = (
 )
 
 
+def author_of(number):
+    """A fourth of the events keep 50 groups busy. The others keep opening groups, of 1 to 24 events."""
+    return number % 200 if number % 4 == 0 else 200 + (number if number % 32 == 1 else number // 32 * 32)
+
+
 class Sender:
     """`batches` is the fraction of requests that are arrays of 1 to 100. `noise` is incompressible bytes."""
 
@@ -66,10 +71,7 @@ class Sender:
             await pause
 
     def _event(self, number):
-        """Every fourth has an author of its own, so that groups keep opening for summaries."""
-        text = _TEMPLATE.replace("@ID@", f"e{number}").replace(
-            '"@AUTHOR@"', str(number % 50 if number % 4 else number)
-        )
+        text = _TEMPLATE.replace("@ID@", f"e{number}").replace('"@AUTHOR@"', str(author_of(number)))
         return text.replace("@NOTE@", self._random.randbytes(self.noise).hex())
 
     async def _post(self, body):

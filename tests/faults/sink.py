@@ -110,4 +110,8 @@ class SummarySink(Sink):
 
     @property
     def counted(self):
-        return sum(json.loads(min(lines))["relay_summary"]["count"] for lines in self.summaries.values())
+        """By author."""
+        counts = Counter()
+        for summary in map(json.loads, map(min, self.summaries.values())):
+            counts[summary["author_id"]] += summary["relay_summary"]["count"]
+        return counts
