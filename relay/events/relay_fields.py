@@ -89,9 +89,9 @@ class EnrichedEvent(Event, gc=False):
     """Without them, and not redacted. What must be the same at each try is made from this."""
 
 
-def is_own(event: Event) -> bool:
+def is_own(event: Event, kinds: tuple[str, ...] = (SUMMARY, DETECTION)) -> bool:
     """Whether it is a summary or a finding, which the relay made and no route chose."""
-    return b'"relay_' in event.line and not event.fields().keys().isdisjoint((SUMMARY, DETECTION))
+    return b'"relay_' in event.line and not event.fields().keys().isdisjoint(kinds)
 
 
 def rename_reserved(event: Event) -> None:

@@ -10,7 +10,7 @@ import msgspec
 from relay.config.errors import did_you_mean
 from relay.errors import BadRequestError
 from relay.events import Event
-from relay.events.relay_fields import is_own
+from relay.events.relay_fields import SUMMARY, is_own
 from relay.operations.destinations import require_known
 from relay.operations.replay_files import Files
 from relay.operations.resume import OtherEventsError, Resume
@@ -105,6 +105,8 @@ class Replay:
             self._renamed = {old: new}
 
         def takes(event: Event, verdict: RoutingDecision) -> bool:
+            if is_own(event, (SUMMARY,)):  # Its events are here too.
+                return False
             if only_missed or old:
                 return self._to not in verdict.to and old in ("", event.source)
             return not only_skipped or self._to in verdict.skipped

@@ -121,7 +121,7 @@ class Grouping:
         self._matches = (1 << len(matches)) - 1
         self._unless = 1 << len(matches) if settings.unless else 0
         by = _BY if settings.by is None else settings.by
-        self._by_address = "ip_address" in by
+        self._by_address, self._place = "ip_address" in by, _place if settings.by is None else str
         self._by = {path: path.split(".") for path in by if path not in (*BESIDE_THE_LINE, "ip_address")}
         named = {*(path for clause in (*matches, settings.unless) for path in clause), *self._by, *_MARKS}
         self._decode = msgspec.json.Decoder(_with_fields(named)).decode
@@ -171,7 +171,7 @@ class Grouping:
         if not (known and 0 <= created_ms < _LATEST_MS):
             return None
         end_ms = created_ms - created_ms % self.every_ms + self.every_ms
-        group = f"{known[0]} {end_ms} {_place(address) if self._by_address else ''}"
+        group = f"{known[0]} {end_ms} {self._place(address) if self._by_address else ''}"
         return Member(
             group, end_ms, known[1], event, event_id, created_ms, address, written or 0, received or 0
         )

@@ -29,7 +29,7 @@ class ReplayGroups:
         self._open: dict[str, _Open] = {}
         """Oldest first."""
         self._closed: list[Replayed] = []
-        self._held = self._made = 0
+        self._held = 0
 
     def whole(self, events: Sequence[Event]) -> list[Event]:
         """Those that go whole. The others are counted."""
@@ -61,13 +61,13 @@ class ReplayGroups:
         return len(made)
 
     def _close(self, key: str) -> None:
-        """The same replay gives the same ids, so a destination that drops repeats counts nothing twice."""
+        """The same events give the same id, so a destination that drops repeats counts nothing twice.
+
+        It comes from their refs alone: a hash of their values would confirm a guess at a redacted one.
+        """
         group = self._open.pop(key)
         self._held -= len(group.refs)
         if group.refs:
-            self._made += 1
-            own_id = xxh3_64_digest(
-                msgspec.msgpack.encode((self._name, self._made, key, group.totals), order="deterministic")
-            )
+            own_id = xxh3_64_digest(msgspec.msgpack.encode((self._name, group.refs)))
             made = summary(summary_id(own_id), group.totals)
             self._closed.append(Replayed(own_id, made, group.refs, group.size))

@@ -33,8 +33,11 @@ def test_an_own_event_is_queued_traced_and_balanced_and_no_replay_routes_it(stag
     assert not stage.do(lambda store: _may_lack_events(store, since_then, {}))
 
     (tmp_path / "kept.ndjson").write_text(json.dumps(fields))
-    for origin in (["--since", "1h"], ["--from", tmp_path / "kept.ndjson", "--since", "2001-01-01"]):
-        assert "Left out 1 event" in run(stage, "replay", "--to", "siem", *origin).stdout
+    history, files = ["--since", "1h"], ["--from", tmp_path / "kept.ndjson"]
+    assert "Left out 1 event" in run(stage, "replay", "--to", "siem", *files).stdout
+    run(stage, "replay", "--to", "siem", *history)
     assert stage.waiting("siem") == []
-    run(stage, "replay", "--to", "siem", "--since", "1h", "--ignore-routes")
-    assert stage.waiting("siem") == [fields]
+    for origin in (history, files):
+        run(stage, "replay", "--to", "siem", *origin, "--ignore-routes")
+    # The history has a summary's events too, so the summary would count them twice.
+    assert stage.waiting("siem") == [fields] * (1 if field == "relay_summary" else 2)

@@ -3,10 +3,12 @@
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from relay.config.destination import Summarize
 from relay.store.summaries import GroupTotals
 from relay.summarize.groups import Grouping, add_up, summary
+from relay.summarize.replay import ReplayGroups
 from tests.gitlab_shapes import SHAPES, received, streamed
 from tests.harness.commands import run
 from tests.harness.events import event
@@ -64,6 +66,22 @@ def test_pushes_other_types_samples_and_anything_odd_go_whole(item):
 def test_the_default_groups(one, other, together):
     first, second = members(event(**one), event(**other))
     assert (first.group == second.group) == together
+
+
+def test_a_by_of_ones_own_tells_private_addresses_apart():
+    items = event(ip_address="10.0.0.1"), event(ip_address="10.0.0.2")
+    assert len({one.group for one in members(*items, by=("ip_address",))}) == 2
+
+
+def test_the_id_of_a_replayed_summary_says_nothing_of_what_redaction_may_hide():
+    def ids(*items):
+        groups, found = ReplayGroups(None, "siem", Summarize(every=3600)), stored(items)
+        groups.whole([replace(one, ref=ref) for ref, one in enumerate(found)])
+        return [one.summary.id() for pack in groups.summaries(of_all=True) for one in pack]
+
+    one, other = event(), event(author_name="Someone", ip_address="192.0.2.99")
+    assert ids(one, one) == ids(other, other)
+    assert len({*ids(one, one), *ids(one, one, one), *ids(one, other, one, one, other)}) == 4
 
 
 def test_match_replaces_the_default_and_unless_narrows_it():
