@@ -17,7 +17,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from relay.events.relay_fields import is_own
+from relay.search.filters import Filter
 from relay.status.problems import diagnose
+from relay.store.queues import history
 from tests.faults import rigs
 from tests.faults.ledger import dead_letters, spool_files, with_store
 from tests.faults.sender import Sender, author_of
@@ -124,25 +127,34 @@ def compare_the_balance(rig, sender, dead):
     return [f"the balance fails: {claim}" for claim, true in holds.items() if not true]
 
 
-def add_up_the_summaries(rig, sender, dead):
-    """Group by group, whole events plus counts must be the events that were sent to a plain destination.
+async def second_copies(store):
+    """The events that the history has more than once, from requests that the ingress had to store twice."""
+    routed = Counter()
+    async for _, found in history.Scan(store, Filter()).forwards():
+        routed.update(int(event.id()[1:]) for event, _ in found if not is_own(event))
+    return routed - Counter(routed.keys())
 
-    Only a second copy may add to that: a request that the ingress had to store twice is routed twice.
+
+def add_up_the_summaries(rig, sender, dead):
+    """In each group, whole events plus counts must be the distinct events, and their copies that were counted.
+
+    A copy that went whole like its twin has the same id, so it adds nothing.
     """
-    sink, plain, balance = rig.summarized, rig.sinks["two"], status_of(rig).balance
+    sink, balance = rig.summarized, status_of(rig).balance
     own, routed = balance.destinations["summed"], balance.sources["gitlab"].routed
-    arrived = plain.taken + Counter(int(letter.event.id()[1:]) for letter in dead["two"])
-    due = Counter(map(author_of, sender.accepted | arrived.keys()))
-    repeated = Counter(map(author_of, arrived.elements())) - due
+    arrived = rig.sinks["two"].taken.keys() | {int(letter.event.id()[1:]) for letter in dead["two"]}
+    due = Counter(map(author_of, sender.accepted | arrived))
     whole, counted = Counter(map(author_of, sink.taken)), sink.counted
-    short, excess = due - (whole + counted), whole + counted - due
-    # A copy that goes whole like its twin has its id, so it adds nothing.
-    copies, whole_copies = routed - due.total(), own.delivered - own.summaries - whole.total()
+    short, over = due - (whole + counted), whole + counted - due
+    copies = with_store(rig.relays[0], second_copies)
+    trimmed = routed - due.total() - copies.total()
+    whole_twice = sink.taken - Counter(sink.taken.keys())
+    most, least = (Counter(map(author_of, some.elements())) for some in (copies, copies - whole_twice))
     print(f"balance of summed: {own}")
     print(
         f"summed: {whole.total():,} whole + {counted.total():,} counted in {len(sink.summaries):,} summaries,",
-        f"for {due.total():,} events in {len(due):,} groups: {short.total()} short, {excess.total()} over;",
-        f"{copies} were routed twice, and {whole_copies} of those went whole twice",
+        f"for {due.total():,} events in {len(due):,} groups: {short.total()} short, {over.total()} over;",
+        f"of {copies.total()} second copies, {least.total()} did not go whole, and {trimmed} more were trimmed",
     )
     holds = {
         "was queued what was routed": own.routed == routed and own.queued == own.delivered + own.summarized,
@@ -150,9 +162,8 @@ def add_up_the_summaries(rig, sender, dead):
         == (own.summarized, own.summaries),
         "got each summary in one form": all(len(lines) == 1 for lines in sink.summaries.values()),
         "got an event of each group whole": whole.keys() == due.keys(),
-        f"is short in no group: {short.most_common(5)}": not short,
-        f"is over only in groups with copies: {(excess - repeated).most_common(5)}": excess <= repeated,
-        "is over by just the copies": excess.total() == copies - whole_copies and 0 <= whole_copies <= sink.repeats,
+        f"is short in no group: {short.most_common(5)}": not short and least <= over,
+        f"is over only by second copies: {(over - most).most_common(5)}": (over - most).total() <= trimmed,
         "summarized something": counted.total() > 0,
     }
     return [f"it is not true that summed {claim}" for claim, true in holds.items() if not true]
