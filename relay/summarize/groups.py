@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Collection, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from functools import lru_cache
 from ipaddress import ip_network
 from typing import Annotated, Any
@@ -46,7 +46,7 @@ _REMEMBERED = 10_000
 _UNREMEMBERED: tuple[str, ...] = (*MEANING_FIELDS, "id", "created_at", "details", _MESSAGE)
 _UNREMEMBERED += (f"{_MESSAGE}.written_bytes", f"{_MESSAGE}.received_bytes")
 """With a setting that names one of these, each event is judged by itself."""
-_EPOCH, _MILLISECOND = datetime.fromtimestamp(0, UTC), timedelta(milliseconds=1)
+_EPOCH = datetime.fromtimestamp(0, UTC)
 _LATEST_MS = 7_000_000_000_000
 
 _ABSENT = msgspec.Raw()
@@ -146,11 +146,8 @@ class Grouping:
             is_streamed = False
         if event.unparsed or not (is_streamed or (read := _measure(event))):
             return None
-        event_id, created_ms, address = (
-            read.id,
-            (read.created_at - _EPOCH) // _MILLISECOND,
-            read.ip_address or "",
-        )
+        event_id, address, since = read.id, read.ip_address or "", read.created_at - _EPOCH
+        created_ms = (since.days * 86_400 + since.seconds) * 1000 + since.microseconds // 1000
         if (message := read.details.custom_message) is None or type(message) is str:
             read.details.custom_message = written = received = None  # A job token's text names the job.
         else:
