@@ -107,7 +107,7 @@ def replay(
     job, faulty = operate(path, run)
     say(f"{'Would queue' if dry_run else 'Queued'} {count(progress.events)} for {to}.")
     if (saving := job.saving).events:
-        say(f"That includes summaries of {count(saving.events)}: {saving.summaries:,} in all.")
+        say(f"The replay includes summaries of {count(saving.events)}: {saving.summaries:,} in all.")
         saved = f"{count(saving.saved_events)} and {size(max(saving.saved_bytes, 0))}"
         say(f"They {'would save' if dry_run else 'saved'} {saved}. --no-summarize sends every event.")
     if job.left_out:

@@ -29,7 +29,7 @@ _LOOPS = 2
 _TAKE_REQUESTS = 2000
 _TAKE_BYTES = 512 * 1024
 _TAKE_BYTES_TO_SUMMARIZE = 4 * _TAKE_BYTES
-"""Such a step has one more sync, and work for each of its groups. A larger one shares both among more events."""
+"""Such a step has one more sync, and work for each of its groups. More events then share both."""
 _STEP_EVENTS = 10_000
 """The most in an ordinary step. An event takes hundreds of bytes of memory, even if it came as two."""
 _GATHER_SECONDS = 0.05

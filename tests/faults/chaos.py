@@ -136,7 +136,7 @@ async def second_copies(store):
 
 
 def add_up_the_summaries(rig, sender, dead):
-    """In each group, whole events plus counts must be the distinct events, and their copies that were counted.
+    """In each group, whole events plus counts must be the distinct events plus their second copies.
 
     A copy that went whole like its twin has the same id, so it adds nothing.
     """
@@ -152,9 +152,9 @@ def add_up_the_summaries(rig, sender, dead):
     most, least = (Counter(map(author_of, some.elements())) for some in (copies, copies - whole_twice))
     print(f"balance of summed: {own}")
     print(
-        f"summed: {whole.total():,} whole + {counted.total():,} counted in {len(sink.summaries):,} summaries,",
+        f"summed: {whole.total():,} whole + {counted.total():,} in {len(sink.summaries):,} summaries,",
         f"for {due.total():,} events in {len(due):,} groups: {short.total()} short, {over.total()} over;",
-        f"of {copies.total()} second copies, {least.total()} did not go whole, and {trimmed} more were trimmed",
+        f"of {copies.total()} second copies, {least.total()} did not go whole; {trimmed} more were trimmed",
     )
     holds = {
         "was queued what was routed": own.routed == routed and own.queued == own.delivered + own.summarized,

@@ -1,10 +1,12 @@
 """Whole events plus all counts are the events routed, whatever happens between the steps."""
 
+import contextlib
 import json
 
 import pytest
 
 from relay.config.load import Needs
+from relay.operations.resume import Resume
 from relay.process.load_config import load_config
 from relay.routing.fan_out import DecodedEntry, FanOut
 from relay.routing.rules import Rules
@@ -16,8 +18,9 @@ from relay.store.queues import steps
 from relay.summarize.closing import close_due
 from relay.summarize.groups import summary
 from relay.summarize.step import Summarizer
+from tests.harness.commands import run
 from tests.harness.events import event, events
-from tests.harness.stage import entries_of
+from tests.harness.stage import Stage, entries_of
 
 _refs = Refs()
 
@@ -133,3 +136,24 @@ async def test_groups_that_something_else_deleted_count_as_lost(store):
     await close_due(store, 0, "siem")
     status = await read_status(store)
     assert (status.lost, status.balance.destinations["siem"].lost, status.balance.remainder) == (3, 3, 0)
+
+
+def test_a_replay_that_is_interrupted_after_each_pack_counts_each_event_once(
+    make_relay, redis_server, tmp_path, monkeypatch
+):
+    siem = {"type": "stdout", "summarize": {"every": "1h"}}
+    stage = Stage(make_relay(start=False, redis={"url": redis_server.url}, destinations={"siem": siem}))
+    (path := tmp_path / "kept").write_text(json.dumps([event(author_id=n % 3) for n in range(10)]))
+    note_queued = Resume.note_queued
+
+    async def note_and_die(resume, queued):
+        await note_queued(resume, queued)
+        raise RuntimeError
+
+    monkeypatch.setattr(Resume, "note_queued", note_and_die)
+    for _ in ("the first events", "their summaries"):
+        with contextlib.suppress(RuntimeError, AssertionError):
+            run(stage, "replay", "--to", "siem", "--from", path)
+    assert "Resumed after 6 events" in run(stage, "replay", "--to", "siem", "--from", path).stdout
+    counts = [one.get("relay_summary", {}).get("count") for one in stage.waiting("siem")]
+    assert counts == [None, None, None, 3, 2, 2]
