@@ -17,10 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from relay.events.relay_fields import is_own
-from relay.search.filters import Filter
 from relay.status.problems import diagnose
-from relay.store.queues import history
 from tests.faults import rigs
 from tests.faults.ledger import dead_letters, spool_files, with_store
 from tests.faults.sender import Sender, author_of
@@ -127,34 +124,29 @@ def compare_the_balance(rig, sender, dead):
     return [f"the balance fails: {claim}" for claim, true in holds.items() if not true]
 
 
-async def second_copies(store):
-    """The events that the history has more than once, from requests that the ingress had to store twice."""
-    routed = Counter()
-    async for _, found in history.Scan(store, Filter()).forwards():
-        routed.update(int(event.id()[1:]) for event, _ in found if not is_own(event))
-    return routed - Counter(routed.keys())
-
-
 def add_up_the_summaries(rig, sender, dead):
-    """In each group, whole events plus counts must be the distinct events plus their second copies.
+    """In each group, whole events plus counts must be the distinct events, plus any second copies.
 
-    A copy that went whole like its twin has the same id, so it adds nothing.
+    Those come from a request that the ingress had to store twice, so they reach every destination twice.
+    A copy that went whole like its twin has the same id, and adds nothing.
     """
     sink, balance = rig.summarized, status_of(rig).balance
     own, routed = balance.destinations["summed"], balance.sources["gitlab"].routed
-    arrived = rig.sinks["two"].taken.keys() | {int(letter.event.id()[1:]) for letter in dead["two"]}
-    due = Counter(map(author_of, sender.accepted | arrived))
+    one, two = (
+        plain.taken + Counter(int(letter.event.id()[1:]) for letter in dead[name])
+        for name, plain in rig.sinks.items()
+    )
+    due = Counter(map(author_of, sender.accepted | one.keys()))
     whole, counted = Counter(map(author_of, sink.taken)), sink.counted
     short, over = due - (whole + counted), whole + counted - due
-    copies = with_store(rig.relays[0], second_copies)
-    trimmed = routed - due.total() - copies.total()
-    whole_twice = sink.taken - Counter(sink.taken.keys())
-    most, least = (Counter(map(author_of, some.elements())) for some in (copies, copies - whole_twice))
+    copies, twice = routed - due.total(), (one & two) - Counter(one.keys())
+    unexplained = over - Counter(map(author_of, twice.elements()))
+    twice_whole = (twice & (sink.taken - Counter(sink.taken.keys()))).total()
     print(f"balance of summed: {own}")
     print(
         f"summed: {whole.total():,} whole + {counted.total():,} in {len(sink.summaries):,} summaries,",
-        f"for {due.total():,} events in {len(due):,} groups: {short.total()} short, {over.total()} over;",
-        f"of {copies.total()} second copies, {least.total()} did not go whole; {trimmed} more were trimmed",
+        f"for {due.total():,} events in {len(due):,} groups: {short.total()} short;",
+        f"{over.total()} over in {len(over)} groups, of {copies} second copies",
     )
     holds = {
         "was queued what was routed": own.routed == routed and own.queued == own.delivered + own.summarized,
@@ -162,8 +154,9 @@ def add_up_the_summaries(rig, sender, dead):
         == (own.summarized, own.summaries),
         "got each summary in one form": all(len(lines) == 1 for lines in sink.summaries.values()),
         "got an event of each group whole": whole.keys() == due.keys(),
-        f"is short in no group: {short.most_common(5)}": not short and least <= over,
-        f"is over only by second copies: {(over - most).most_common(5)}": (over - most).total() <= trimmed,
+        f"is short in no group: {short.most_common(5)}": not short,
+        f"is over only where events came twice everywhere: {unexplained.most_common(5)}": not unexplained,
+        "is over by the second copies that did not go whole": 0 <= copies - over.total() <= twice_whole,
         "summarized something": counted.total() > 0,
     }
     return [f"it is not true that summed {claim}" for claim, true in holds.items() if not true]
