@@ -125,8 +125,16 @@ def make_relay(tmp_path):
 
 @pytest.fixture
 def gitlab_examples():
-    """GitLab's documented payloads, which are not ours to ship. So even CI may lack them."""
-    folder = Path(__file__).parents[2] / "shared" / "gitlab" / "examples"
-    if not folder.is_dir():
-        pytest.skip("GitLab's examples are not beside the checkout")
-    return sorted(folder.iterdir())
+    return _files_of_others("gitlab/examples/*", "GitLab's examples")
+
+
+@pytest.fixture
+def maxmind_databases():
+    return _files_of_others("geoip/*.mmdb", "MaxMind's test databases")
+
+
+def _files_of_others(pattern, name):
+    """They are not ours to ship. So even CI may lack them."""
+    if not (files := sorted((Path(__file__).parents[2] / "shared").glob(pattern))):
+        pytest.skip(f"{name} are not beside the checkout")
+    return files

@@ -18,7 +18,7 @@ def test_a_missing_program_fails_a_test_only_in_ci(monkeypatch, ci, outcome):
 
 
 def test_no_test_skips_by_itself():
-    """Use tests/harness/tools.py. Only the fixture `gitlab_examples` may skip in CI."""
+    """Use tests/harness/tools.py. Only the fixtures for files of others may skip in CI."""
     places = [
         str(path.relative_to(TESTS))
         for path in sorted(TESTS.rglob("*.py"))

@@ -13,6 +13,8 @@ from relay.gitlab.errors import GitlabError, RoleError
 _UNTOLD, _SECURITY_MANAGER, _DEVELOPER, _MAINTAINER, _OWNER = -1, 25, 30, 40, 50
 _LEAST_FOR_OTHER_ROLES = (19, 3)
 _MOST_LISTINGS = 3
+_SCOPE = "The token also needs the scope read_api."
+"""GitLab names its user even to a token with only read_user."""
 _SELDOM = {"per_page": "1", "pagination": "keyset"}
 
 
@@ -105,7 +107,7 @@ async def check_role(client: Client) -> Access:
         if not await get_unless([403], client, "audit_events", _SELDOM):
             text = f"GitLab refuses the administrator {user.username} the instance's audit events."
             advice = "They need Premium or Ultimate. With Admin Mode on, give the token the scope admin_mode."
-            raise RoleError(text, advice)
+            raise RoleError(text, f"{advice} {_SCOPE}")
         return access
     if group:
         if await _reads_any_event(client, group, user, level):
@@ -113,7 +115,8 @@ async def check_role(client: Client) -> Access:
         text = f"{user.username} is not an Owner of {group.full_path}, so GitLab would hide others' events."
         raise RoleError(text, "Use the token of a Security Manager, or before GitLab 19.3 that of an Owner.")
     text = f"{user.username} is not an administrator, and so cannot read the instance's audit events."
-    raise RoleError(text, "Use an administrator's token, or set api.group to a group that this user owns.")
+    advice = "Use an administrator's token, or set api.group to a group that this user owns."
+    raise RoleError(text, f"{advice} {_SCOPE}")
 
 
 async def _reads_any_event(client: Client, group: GitlabGroup, user: User, level: int) -> bool:

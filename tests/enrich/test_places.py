@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import pytest
 
@@ -9,8 +8,6 @@ from relay.config.schema import Enrich
 from relay.enrich.enricher import Enricher
 from relay.events import Event
 from tests.harness.events import event
-
-SHARED = Path(__file__).parents[3] / "shared" / "geoip"
 
 
 @pytest.fixture
@@ -55,9 +52,8 @@ async def test_nested_and_flat_records_give_the_same_fields(places, cities, tmp_
     assert (rest, lacking) == ([None] * len(nowhere), set())
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="MaxMind's test databases are not beside the checkout")
-async def test_maxminds_own_databases(places):
-    found, _ = await places(sorted(SHARED.glob("*.mmdb")), "81.2.69.142", "1.128.0.0", "2001:218::1")
+async def test_maxminds_own_databases(places, maxmind_databases):
+    found, _ = await places(maxmind_databases, "81.2.69.142", "1.128.0.0", "2001:218::1")
     assert (found[0]["city"], found[1]["as_number"], found[2]["country_code"]) == ("London", 1221, "JP")
 
 
