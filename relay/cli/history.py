@@ -161,12 +161,7 @@ def _previews(path: Path, store: Store) -> tracing.Previews:
 
 def _show(traced: tracing.Traced) -> None:
     say(f"{traced.event_type}, id {traced.id or 'missing'}, ref {traced.ref}", color="cyan")
-    how = ", by backfill from GitLab's API" if traced.backfilled else ""
-    say(f"  received {traced.received_at} from {traced.source}{how}")
-    if traced.routes is None:
-        say("  routes: not known, since it is not in the history")
-    else:
-        say(f"  routes: {', '.join(traced.routes) or 'none matched'}")
+    _show_origin(traced)
     width = max(map(len, traced.destinations), default=0)
     for name, outcome in traced.destinations.items():
         how = "by a replay" if outcome.replayed else ""
@@ -178,6 +173,20 @@ def _show(traced: tracing.Traced) -> None:
         say(detail)
     for preview in traced.previews or ():
         _show_preview(preview)
+
+
+def _show_origin(traced: tracing.Traced) -> None:
+    if traced.made_as:
+        say(f"  made by the relay as a {traced.made_as} at {traced.received_at}, source {traced.source}")
+        if traced.routes:
+            say(f"  detection: {', '.join(traced.routes)}")
+        return
+    how = ", by backfill from GitLab's API" if traced.backfilled else ""
+    say(f"  received {traced.received_at} from {traced.source}{how}")
+    if traced.routes is None:
+        say("  routes: not known, since it is not in the history")
+    else:
+        say(f"  routes: {', '.join(traced.routes) or 'none matched'}")
 
 
 def _when(outcome: tracing.EventOutcome, at: str | None) -> str:

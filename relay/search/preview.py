@@ -75,7 +75,11 @@ class Previewer:
             return Preview(name, settings.format, None, [cause])
         if settings.enrich.active:
             notes.append(_LOOK_UP_FAILED if lacking else _LOOKED_UP_NOW)
-        if outcome is None or outcome.state != "delivered":
+        if outcome and outcome.state == "summarized":
+            notes.insert(
+                0, f"{name} gets only a summary that counts this event; this is how it would look whole"
+            )
+        elif outcome is None or outcome.state != "delivered":
             notes.insert(0, f"no receipt says that {name} has this event; this is what it would get")
         return Preview(name, settings.format, text, [_TODAY, *notes])
 

@@ -1,11 +1,13 @@
 """What became of an event at each destination. Only a receipt makes it "delivered"."""
 
 from collections.abc import Awaitable, Callable
+from typing import Literal
 
 import msgspec
 
 from relay.errors import BadRequestError
 from relay.events import Event
+from relay.events.relay_fields import DETECTION, is_own
 from relay.events.times import rfc3339
 from relay.search.event_state import EventOutcome as EventOutcome
 from relay.search.event_state import Evidence, conclude, locate, time_ms
@@ -35,6 +37,8 @@ class Traced(EventView, kw_only=True, gc=False):
     previews: list[Preview] | msgspec.UnsetType = msgspec.UNSET
     behind: SummaryQuery | msgspec.UnsetType = msgspec.UNSET
     """For a summary, the search that finds its events."""
+    made_as: Literal["summary", "finding"] | msgspec.UnsetType = msgspec.UNSET
+    """Only for an event that the relay made, which passes no route."""
 
 
 class Trace(msgspec.Struct):
@@ -88,6 +92,8 @@ async def _trace(store: Store, wanted: Filter, previews: Previews | None, *, uni
         evidence = {name: there.get(event.ref, Evidence()) for name, there in located.items()}
         traced = _conclude(event, verdicts.get(event.ref), evidence, status, event.ref in fetched)
         traced.behind = query_behind(event, store.config) or msgspec.UNSET
+        if is_own(event):
+            traced.made_as = "finding" if DETECTION in event.fields() else "summary"
         if previews:
             traced.previews = await previews(event, traced)
         found.append(traced)

@@ -398,6 +398,19 @@ def test_what_the_relay_has_not_counted_or_checked_is_said_and_an_empty_list_has
     expect(page.locator("#problems")).to_contain_text("may be of an earlier release")
 
 
+def test_the_trace_of_a_summary_says_that_the_relay_made_it(page, relay):
+    def as_summary(route):
+        reply = route.fetch().json()
+        reply["events"][0] |= {"made_as": "summary", "routes": []}
+        route.fulfill(json=reply)
+
+    send(relay, event("made-here"))
+    page.route("**/api/trace?*", as_summary)
+    sign_in(page, relay, "#events?trace=made-here")
+    expect(page.locator("#trace-body")).to_contain_text("by the relay, as a summary")
+    expect(page.locator("#trace-body")).not_to_contain_text("none matched")
+
+
 def test_an_archive_can_be_the_place_to_search(page, relay):
     send(relay, *events(12, author_name=f"Archived {MARKUP}"))
     sign_in(page, relay, "#events?q=archived")

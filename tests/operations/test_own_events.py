@@ -26,6 +26,10 @@ def test_an_own_event_is_queued_traced_and_balanced_and_no_replay_routes_it(stag
     assert (stage.waiting("archive"), stage.waiting("siem")) == ([fields], [])
     [traced] = json.loads(run(stage, "trace", "made-here", "--json").stdout)["events"]
     assert traced["destinations"]["archive"]["state"] == "waiting"
+    kind = {"relay_summary": "summary", "relay_detection": "finding"}[field]
+    said = run(stage, "trace", "made-here").stdout
+    assert traced["made_as"] == kind and f"made by the relay as a {kind}" in said
+    assert "routes:" not in said and "received" not in said
     balance = json.loads(run(stage, "status", "--json").stdout)["balance"]
     assert (balance["remainder"], balance["destinations"]["archive"]["routed"]) == (0, 1)
 

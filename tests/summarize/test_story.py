@@ -52,6 +52,7 @@ def test_counts_survive_a_kill_and_are_traced_shown_and_replayed(make_relay, mak
     assert (made["author_id"], made["entity_path"], "ip_address" in made) == (7, "acme/app", False)
     (traced,) = lines(relay, "trace", "read-7")[0]["events"]
     assert traced["destinations"]["siem"]["summaries"] == [made["id"]]
+    assert "siem gets only a summary" in run(relay, "trace", "read-7", "--preview").stdout
     wait_for(relay, "siem", delivered=3)
     assert fates(relay, made["id"]) == {"siem": "delivered"}
 

@@ -72,24 +72,30 @@ function traced(item) {
   const fates = Object.entries(item.destinations).map(([name, outcome]) => fate(item, name, { ...outcome, at: times.get(name) }));
   return el("article", { class: "traced", "data-key": item.ref },
     el("h3", {}, item.event_type),
-    facts("facts", [
-      ["Id", item.id ?? "none"],
-      ["Received", `${instant(item.received_at)}, from ${item.source}${item.backfilled ? ", by backfill" : ""}`],
-      ["Routes", item.routes ? item.routes.join(", ") || "none matched" : "not known: it is not in the history"],
-      ["Ref", item.ref],
-    ]),
+    facts("facts", [["Id", item.id ?? "none"], ...origin(item), ["Ref", item.ref]]),
     fates.length ? el("ul", { class: "panel fates" }, fates) : null,
     item.behind && el("p", {}, el("a", { href: `#events?${new URLSearchParams(item.behind)}` }, `Find its events in ${item.behind.archive}`)),
-    el("h4", {}, "As received, before any redaction"),
+    el("h4", {}, `As ${item.made_as ? "made" : "received"}, before any redaction`),
     el("pre", { "aria-live": "off" }, indented(item.event)),
   );
+}
+
+function origin({ made_as: kind, received_at: at, source, backfilled, routes }) {
+  if (kind) {
+    const made = ["Made", `${instant(at)}, by the relay, as a ${kind} of events from ${source}`];
+    return routes?.length ? [made, ["Detection", routes.join(", ")]] : [made];
+  }
+  return [
+    ["Received", `${instant(at)}, from ${source}${backfilled ? ", by backfill" : ""}`],
+    ["Routes", routes ? routes.join(", ") || "none matched" : "not known: it is not in the history"],
+  ];
 }
 
 function timing(item, { state, at }) {
   if (!at) return state === "delivered" && "The time was not recorded.";
   const seconds = (Date.parse(at) - Date.parse(item.received_at)) / 1000;
   const later = seconds < 1 ? `${Math.round(seconds * 1000)} ms` : seconds < 60 ? `${seconds.toFixed(1)} s` : duration(seconds);
-  return `${instant(at)}${seconds < 0 ? "" : `, ${later} after it was received`}`;
+  return `${instant(at)}${seconds < 0 ? "" : `, ${later} after it was ${item.made_as ? "made" : "received"}`}`;
 }
 
 function fate(item, name, outcome) {
