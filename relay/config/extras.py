@@ -7,4 +7,6 @@ from relay.config.errors import SettingError
 
 def missing_extra(key: str, extra: str) -> SettingError:
     command = f"{sys.executable} -m pip install 'gitlab-audit-relay[{extra}]'"
-    return SettingError(key, f"needs the '{extra}' extra: {command}")
+    return SettingError(
+        key, f"needs the '{extra}' extra. Install it, and then save this file again: {command}"
+    )

@@ -17,7 +17,7 @@ from relay.config.document import Document, is_null
 from relay.config.errors import ConfigError, Place, did_you_mean
 from relay.config.lint import LintWarning
 from relay.config.lint.conditions import Vocabularies
-from relay.config.lint.redaction import warnings_about_redaction
+from relay.config.lint.redaction import warnings_about_places, warnings_about_redaction
 from relay.config.lint.routes import warnings_about_routes
 from relay.config.lint.sources import warnings_about_source
 from relay.config.schema import UNREAD, Admin, Config, DestinationSettings, GitlabApi, Name, Source
@@ -160,6 +160,7 @@ class _Loader:
         for name, settings in config.destinations.items():
             where = f"destinations.{name}"
             yield from warnings_about_redaction(f"{where}.redact", settings.redact, written)
+            yield from warnings_about_places(where, settings)
             yield from ((f"{where}.{key}", cause) for key, cause in settings.warnings().items())
         yield from warnings_about_routes(config, written, meanings)
 

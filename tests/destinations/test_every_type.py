@@ -161,8 +161,9 @@ async def test_a_setting_that_cannot_work_is_refused_with_the_cause(
 @pytest.mark.parametrize(("kind", "extra"), [("s3", "s3"), ("google_secops", "google"), ("kafka", "kafka")])
 async def test_a_missing_extra_is_one_line_that_names_it(kind, extra, make_stand_in, build, monkeypatch):
     monkeypatch.setattr("relay.destinations.settings.find_spec", lambda _: None)
-    with pytest.raises(ConfigError, match=rf"^[^\n]*pip install 'gitlab-audit-relay\[{extra}\]'$"):
+    with pytest.raises(ConfigError, match=rf"^[^\n]*pip install 'gitlab-audit-relay\[{extra}\]'$") as raised:
         build(make_stand_in(kind))
+    assert "save this file again" in str(raised.value)
 
 
 def test_no_vendor_library_is_imported_at_the_start():

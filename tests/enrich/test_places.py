@@ -4,9 +4,11 @@ import pytest
 
 from bench import geoip
 from relay import notices
+from relay.config.load import Needs
 from relay.config.schema import Enrich
 from relay.enrich.enricher import Enricher
 from relay.events import Event
+from relay.process.load_config import load_config
 from tests.harness.events import event
 
 
@@ -76,3 +78,22 @@ async def test_an_event_goes_without_a_place_that_cannot_be_read_and_is_counted(
     cities.write_bytes(content)
     assert await places([cities], "192.0.2.1", "") == ([None, None], {0})
     assert unreadable()
+
+
+@pytest.mark.parametrize(
+    ("redact", "warned"),
+    [
+        ({"people": "mask"}, True),
+        ({"remove": ["ip_address", "details.ip_address"]}, True),
+        ({"remove": ["details.user_agent"]}, False),
+    ],
+)
+def test_check_warns_if_redaction_removes_every_place(cities, tmp_path, redact, warned):
+    siem = {"type": "stdout", "enrich": {"geoip": [str(cities)]}, "redact": redact}
+    sources = {"gitlab": {"tokens": ["a-token-of-enough-length"]}}
+    path = tmp_path / "relay.yaml"
+    path.write_text(
+        json.dumps({"sources": sources, "destinations": {"siem": siem}, "routes": [{"to": "siem"}]})
+    )
+    warnings = load_config(path, Needs.EVERYTHING).warnings
+    assert ["'geoip' adds nothing" in one for one in warnings] == ([True] if warned else [])

@@ -125,3 +125,5 @@ def test_replay_says_which_it_took_when_a_folder_and_a_destination_share_a_name(
     said = run(stage, *words, "vault").stderr
     assert f"reading the folder {tmp_path / 'vault'}, not the destination vault" in said
     assert run(stage, *words, "./vault").stderr == ""
+    (tmp_path / "relay-0" / "v").symlink_to(tmp_path / "vault")  # Now it is the same folder.
+    assert run(stage, *words, "vault").stderr == ""

@@ -41,7 +41,7 @@ async def open_files(
     settings: storages.Archived
     if os.path.exists(origin):
         place = os.path.abspath(origin)
-        if origin in config.destinations:
+        if origin in config.destinations and origin not in _archives_at(path, [place]):
             kind = "folder" if os.path.isdir(origin) else "file"
             say(f"note: reading the {kind} {place}, not the destination {origin}", err=True)
         yield Archive(Path(origin), source, options(place, layout.split_off_days(place)[0]))
@@ -64,12 +64,24 @@ async def open_files(
 
 def _own_keys(path: Path, places: Sequence[str]) -> "list[PublicKey]":
     """Those of the destination that seals one of these places, if its secrets can be read here."""
-    wanted = {place if place.startswith(BUCKET_SCHEME) else os.path.realpath(place) for place in places}
-    with contextlib.suppress(BadConfiguration):
-        for settings in load(path, Needs.DESTINATIONS).config.destinations.values():
-            if isinstance(settings, storages.Archived) and settings.seal and _place_of(settings) in wanted:
-                return [key.public for key in settings.seal.load_keys()]
+    for settings in _archives_at(path, places).values():
+        if settings.seal:
+            return [key.public for key in settings.seal.load_keys()]
     return []
+
+
+def _archives_at(path: Path, places: Sequence[str]) -> dict[str, storages.Archived]:
+    """The destinations that write to one of these places. None is known if their secrets cannot be read."""
+    wanted = {place if place.startswith(BUCKET_SCHEME) else os.path.realpath(place) for place in places}
+    try:
+        known = load(path, Needs.DESTINATIONS).config.destinations
+    except BadConfiguration:
+        return {}
+    return {
+        name: one
+        for name, one in known.items()
+        if isinstance(one, storages.Archived) and _place_of(one) in wanted
+    }
 
 
 def _place_of(settings: storages.Archived) -> str:

@@ -1,10 +1,10 @@
-"""Redaction that would let personal data leave in clear."""
+"""Redaction that would let personal data leave in clear, or that undoes another setting."""
 
 from collections.abc import Collection, Iterator
 
 from relay.config.field_names import MEANING_FIELDS, is_the_relays, warning_about
 from relay.config.lint import LintWarning
-from relay.config.schema import Redact
+from relay.config.schema import DestinationSettings, Redact
 from relay.events.shapes import REPEATED
 
 _COPIES = (*((name, f"details.{name}") for name in REPEATED), ("event_type", "details.event_name"))
@@ -27,6 +27,16 @@ def warnings_about_redaction(where: str, redact: Redact, written: Collection[str
                 yield f"{where}.{key}[{n}]", f"{key}: '{path}' hides nothing: it {cause}"
             elif copy := copies.pop(path, None):
                 yield f"{where}.{key}[{n}]", f"{describe_copy(path, copy)}; add '{copy}'"
+
+
+def warnings_about_places(where: str, settings: DestinationSettings) -> Iterator[LintWarning]:
+    """`where` names the destination."""
+    redact = settings.redact
+    if settings.enrich.geoip and (
+        redact.people or "ip_address" in (*redact.remove, *redact.mask, *redact.hash)
+    ):
+        cause = "'geoip' adds nothing, because 'redact' hides the address, and with it the place; delete one"
+        yield f"{where}.enrich.geoip", cause
 
 
 def uncovered_copies(redact: Redact) -> dict[str, str]:
