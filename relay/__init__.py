@@ -2,6 +2,6 @@
 
 from relay import _moved
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.install()
