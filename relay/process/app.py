@@ -6,10 +6,9 @@ import signal
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -18,14 +17,13 @@ from relay.admin.server import AdminServer
 from relay.backup import restore_cleanup
 from relay.config import Config
 from relay.config.load import Loaded, Needs
-from relay.config.schema import Enrich
 from relay.config.values import HostPort
 from relay.delivery import Engines
 from relay.embedded import server as embedded
-from relay.events import Event
 from relay.ingress import Ingress, descriptors
 from relay.logs import log
 from relay.process import runtime
+from relay.process.capabilities import Capabilities
 from relay.process.heartbeat import Heartbeat
 from relay.process.reload import Reloader
 from relay.process.sockets import ListenError, handed_over, listen
@@ -35,11 +33,6 @@ from relay.spool.intake import Intake
 from relay.store import Store
 from relay.store.queues.maintenance import Maintenance
 from relay.tasks import Supervisor, wait_or_timeout
-
-if TYPE_CHECKING:
-    from relay.detections.live import Detector
-    from relay.enrich.enricher import Enricher
-    from relay.gitlab.pollers import Pollers
 
 _INGRESS_DELAY_SECONDS = 5.0
 """An ingress of its own stands behind a proxy, which needs a moment to see that it is not ready."""
@@ -84,12 +77,11 @@ class App:
         self._intake = Intake(self._store, self._spool)
         self._ingress = Ingress(config, self._intake, self._most_connections) if roles.ingress else None
         self._router = Router(self._store, self._spool) if roles.worker else None
-        self._engines = Engines(self._store, self._spool.name, self._enrich)
-        self._enricher: Enricher | None = None
-        self._pollers: Pollers | None = None
-        self._detector: Detector | None = None
+        self._capabilities = Capabilities(self._store, self._spool.name)
+        enrich = self._capabilities.enrich
+        self._engines = Engines(self._store, self._spool.name, enrich)
         self._admin = AdminServer(
-            self._store, self._spool, self._intake, ingress=roles.ingress, enrich=self._enrich
+            self._store, self._spool, self._intake, ingress=roles.ingress, enrich=enrich
         )
         self._reloader = Reloader(loaded, roles.needs, self._apply)
         refused = self._ingress.refused if self._ingress else Counter[str]()
@@ -188,54 +180,9 @@ class App:
         if self._server:
             start("restores", partial(restore_cleanup.keep_settling, self._store, self._services.stop))
         if self._router:
-            self._follow_gitlab(self._config)
-            self._follow_enrich(self._config)
-            self._follow_summaries(self._config)
-            self._detect(self._config)
+            self._capabilities.configure(self._config, self._router)
             self._router.consumers.start()
             self._engines.configure(self._config)
-
-    def _follow_gitlab(self, config: Config) -> None:
-        """Nothing of it is loaded until a source has `api`."""
-        if self._router and not self._pollers and any(source.api for source in config.sources.values()):
-            from relay.gitlab.pollers import Pollers
-
-            self._pollers = Pollers(self._store, self._spool.name)
-        if self._router and self._pollers:
-            self._router.screen = self._pollers.configure(config)
-
-    def _follow_enrich(self, config: Config) -> None:
-        """Nothing of it is loaded until a destination has `enrich`."""
-        if self._router and not self._enricher and any(d.enrich.active for d in config.destinations.values()):
-            from relay.enrich.enricher import Enricher
-
-            self._enricher = Enricher(self._store)
-            self._router.observe = self._enricher.notice_changes
-        if self._enricher:
-            self._enricher.configure(config)
-
-    async def _enrich(self, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:
-        if self._enricher is None:
-            return list(events), {event.ref for event in events}
-        return await self._enricher.add(settings, events)
-
-    def _follow_summaries(self, config: Config) -> None:
-        if self._router and any(one.summarize for one in config.destinations.values()):
-            from relay.summarize.step import Summarizer
-
-            self._router.hold_back = Summarizer(self._store, config)
-        elif self._router:
-            self._router.hold_back = None
-
-    def _detect(self, config: Config) -> None:
-        """Nothing of it is loaded until there is a detection."""
-        if self._router and not self._detector and config.detections:
-            from relay.detections.live import Detector
-
-            self._detector = Detector(self._store, self._spool.name)
-        if self._router and self._detector:
-            self._detector.configure(config)
-            self._router.watch = self._detector.watch if config.detections else None
 
     def _apply(self, config: Config, renew: set[str]) -> None:
         """All that can fail comes before the first change."""
@@ -255,10 +202,8 @@ class App:
         self._store.configure(config)
         self._admin.configure(config)
         self._config = self._spool.config = config
-        self._follow_gitlab(config)
-        self._follow_enrich(config)
-        self._follow_summaries(config)
-        self._detect(config)
+        if self._router:
+            self._capabilities.configure(config, self._router)
         logs.configure(config.log.level, config.log.format)
 
     def _interrupt(self) -> None:
@@ -273,16 +218,12 @@ class App:
             default = 0 if self._roles.worker else _INGRESS_DELAY_SECONDS
             await wait_or_timeout(asyncio.Event(), default if settings.delay is None else settings.delay)
         self._deadline = time.monotonic() + settings.timeout
-        if self._pollers:
-            await self._pollers.close()
-        if self._detector:
-            await self._detector.close()
+        await self._capabilities.stop_queueing()
         if self._router:
             await asyncio.gather(
                 self._router.consumers.close(self._left()), self._engines.close(self._left())
             )
-        if self._enricher:
-            await self._enricher.close()
+        await self._capabilities.close()
         await self._drainer.close(min(self._left(), 2))
         # This disk may never be mounted again, unless it holds the embedded server's data too.
         if not self._server:
