@@ -11,6 +11,7 @@ from relay.config.extras import missing_extra
 from relay.config.routes import Condition, refuse_empty_lists
 from relay.config.values import Count, Duration, FieldPath, FilePath, PositiveDuration, Secret, Section, Size
 
+ARCHIVE_TYPES = ("archive", "s3")
 Format = Literal["gitlab", "audit_log", "ocsf", "ecs", "cef", "leef"]
 
 

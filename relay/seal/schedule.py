@@ -26,7 +26,7 @@ from relay.store import StoreError
 from relay.store.seals import SharedSeal, Verification
 from relay.tasks import finish, wait_or_timeout
 
-_COMMAND = (sys.executable, "-P", "-m", "relay.cli.archive.scheduled_verify")
+_COMMAND = (sys.executable, "-P", "-m", "relay.process.scheduled_verify")
 _LOOK_SECONDS, _TURN_SECONDS, _RETRY_SECONDS = 5.0, 20.0, 300.0
 _DAY_SECONDS = 86_400
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import msgspec
 
 from relay.config import Config
-from relay.config.destination import Redact
+from relay.config.destination import ARCHIVE_TYPES, Redact
 from relay.events import Event, JsonObject
 from relay.events.relay_fields import SUMMARY, SummaryFields
 from relay.routing.rules import Rules
@@ -34,7 +34,7 @@ def query_behind(event: Event, config: Config) -> SummaryQuery | None:
     archives = {
         name: one
         for name, one in config.destinations.items()
-        if one.type in ("archive", "s3") and one.format in ("gitlab", "audit_log") and not one.summarize
+        if one.type in ARCHIVE_TYPES and one.format in ("gitlab", "audit_log") and not one.summarize
     }
     if not archives:
         return None

@@ -5,6 +5,7 @@ The types are in `types.py`, and can be imported from here too.
 
 from collections.abc import Mapping, Sequence
 
+from relay.config.destination import ARCHIVE_TYPES
 from relay.events.times import now_ms, rfc3339
 from relay.routing import route_drift
 from relay.status import gaps, gitlab_health, losses, verification
@@ -53,7 +54,7 @@ async def read_status(store: Store) -> Status:
     for old, new in (await renames.under_way(store)).items():
         if old in destinations and new in store.config.destinations:
             destinations[old].moving_to = new
-    archives = [name for name, one in destinations.items() if one.type in ("archive", "s3")]
+    archives = [name for name, one in destinations.items() if one.type in ARCHIVE_TYPES]
     for name, seal in (await seals.states(store, archives)).items():
         checked = verification.judge(await seals.verifications(store, name), now_ms())
         destinations[name].seal = _seal(seal, await seals.totals(store, name), checked)

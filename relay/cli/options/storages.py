@@ -1,37 +1,27 @@
 """The folder or the bucket of a destination, for the commands that read an archive."""
 
-import contextlib
 import os
-from collections.abc import AsyncIterator
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from relay import destinations
 from relay.cli.context import BadConfiguration, load
 from relay.cli.options.archives import BUCKET_SCHEME as BUCKET_SCHEME
 from relay.config import Config, DestinationSettings
-from relay.config.errors import did_you_mean
 from relay.config.load import Needs
 from relay.config.values import parse_url
-from relay.destinations.archive import ArchiveSettings
-from relay.destinations.s3 import S3Destination, S3Settings
-from relay.seal.folder import Folder
-from relay.seal.storage import Storage
-
-Archived = ArchiveSettings | S3Settings
-
-
-def archives_in(config: Config) -> list[str]:
-    return [name for name, settings in config.destinations.items() if settings.type in ("archive", "s3")]
+from relay.destinations.s3 import S3Settings
+from relay.destinations.storages import Archived as Archived
+from relay.destinations.storages import archives_in as archives_in
+from relay.destinations.storages import no_such_archive
+from relay.destinations.storages import open_storage as open_storage
 
 
 def settings_named(path: Path, name: str) -> Archived:
     config = load(path, Needs.DESTINATIONS).config
     settings = config.destinations.get(name)
     if not isinstance(settings, Archived):
-        hint = did_you_mean(name, archives_in(config)) if archives_in(config) else ""
-        raise BadConfiguration(f"'{name}' is no destination of the type archive or s3{hint}")
+        raise BadConfiguration(no_such_archive(config, name))
     return settings
 
 
@@ -59,16 +49,3 @@ def _ambient_endpoint() -> str | None:
         except ValueError as error:
             raise BadConfiguration(f"{variable} {error}") from None
     return None
-
-
-@contextlib.asynccontextmanager
-async def open_storage(settings: Archived) -> AsyncIterator[Storage]:
-    if isinstance(settings, ArchiveSettings):
-        yield Folder(settings.path)
-        return
-    destination = destinations.build("archive", settings)
-    assert isinstance(destination, S3Destination)
-    try:
-        yield destination.storage
-    finally:
-        await destination.close()

@@ -9,7 +9,7 @@ import threading
 import msgspec
 
 from relay import logs
-from relay.cli.options import storages
+from relay.destinations import storages
 from relay.seal.schedule import Order
 from relay.seal.storage import StorageError
 from relay.seal.verify import Period, Report, Verifier
