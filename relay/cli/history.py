@@ -141,9 +141,10 @@ def trace(path: Path, event_id: str | None, ref: str | None, as_json: bool, prev
 
 
 async def _enrich(config: Config, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:
-    from relay.enrich.enricher import add_once
+    from relay.enrich.enricher import for_a_command
 
-    return await add_once(config, settings, events)
+    async with for_a_command(config) as enricher:
+        return await enricher.add(settings, events)
 
 
 def _previews(path: Path, store: Store) -> tracing.Previews:

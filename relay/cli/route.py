@@ -71,23 +71,20 @@ def route(path: Path, file: BinaryIO, source: str | None, event_type: str | None
 
 async def _enrich(path: Path, config: Config, events: dict[str, list[Event]]) -> dict[tuple[str, int], Event]:
     """By destination and ref."""
-    from relay.enrich.enricher import Enricher
+    from relay.enrich.enricher import for_a_command
 
     if any(config.destinations[name].enrich.users for name in events):
         try:
             config = load_config(path, Needs.DESTINATIONS | Needs.GITLAB).config
         except ConfigError as error:
             say(f"warning: users are left out: {scrub(str(error))}", color="yellow", err=True)
-    enricher, enriched = Enricher(), dict[tuple[str, int], Event]()
-    enricher.configure(config)
-    try:
+    enriched: dict[tuple[str, int], Event] = {}
+    async with for_a_command(config) as enricher:
         for name, own in events.items():
             found, _ = await enricher.add(config.destinations[name].enrich, own)
             enriched |= {(name, event.ref): event for event in found}
         for notice in notices.current():
             say(f"warning: {notice.text}", color="yellow", err=True)
-    finally:
-        await enricher.close()
     return enriched
 
 

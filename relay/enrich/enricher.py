@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,14 +11,14 @@ from relay.config.schema import Enrich, GitlabApi
 from relay.enrich.subjects import Subjects, changed_users, subjects_of
 from relay.enrich.users import UncachedUsers, Users
 from relay.events import Event
-from relay.events.relay_fields import AFFECTED_USER, AUTHOR, PLACE, EnrichedEvent
+from relay.events.relay_fields import LOOK_UPS, EnrichedEvent
 from relay.store import Store, StoreError
 from relay.tasks import finish
 
 if TYPE_CHECKING:
     from relay.enrich.places import Database, PlaceFinder
 
-_AUTHOR, _AFFECTED_USER, _PLACE = (f',"{name}":'.encode() for name in (AUTHOR, AFFECTED_USER, PLACE))
+_AUTHOR, _AFFECTED_USER, _PLACE = LOOK_UPS.values()
 _NOWHERE: Mapping[str, bytes] = {}
 
 
@@ -116,11 +116,11 @@ class Enricher:
         self._places = {}
 
 
-async def add_once(config: Config, settings: Enrich, events: Sequence[Event]) -> tuple[list[Event], set[int]]:
-    """`Enricher.add` for a command."""
+@contextlib.asynccontextmanager
+async def for_a_command(config: Config) -> AsyncIterator[Enricher]:
     enricher = Enricher()
     enricher.configure(config)
     try:
-        return await enricher.add(settings, events)
+        yield enricher
     finally:
         await enricher.close()

@@ -17,7 +17,9 @@ AUTHOR = "relay_author"
 AFFECTED_USER = "relay_affected_user"
 PLACE = "relay_place"
 
-RESERVED = (SUMMARY, DETECTION, AUTHOR, AFFECTED_USER, PLACE)
+LOOK_UPS = {key: f',"{key}":'.encode() for key in (AUTHOR, AFFECTED_USER, PLACE)}
+"""How each field of `enrich` begins, in the order in which they stand at the end of a line."""
+RESERVED = (SUMMARY, DETECTION, *LOOK_UPS)
 SENT_PREFIX = "sent_"
 """What a sender's field or type of a reserved name gets in front."""
 

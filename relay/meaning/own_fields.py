@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 import msgspec
 
 from relay.events import Json, JsonObject, parse_object, relay_fields
-from relay.events.relay_fields import AFFECTED_USER, AUTHOR, DETECTION, PLACE, SUMMARY
+from relay.events.relay_fields import AFFECTED_USER, AUTHOR, DETECTION, LOOK_UPS, PLACE, SUMMARY
 from relay.events.shortening import clip
 from relay.events.times import parse_ms, rfc3339
 
@@ -20,8 +20,6 @@ T = TypeVar("T")
 _ESSENTIAL = ("name", "severity", "count", "first_at", "last_at")
 _NAME_WIDTH = 64
 _BYTES_AN_ITEM = 64
-_LOOK_UPS = {key: f',"{key}":'.encode() for key in (AUTHOR, AFFECTED_USER, PLACE)}
-"""In the order in which they stand at the end of a line."""
 _LONGEST_LOOK_UPS = 3000
 _BRACE = ord("}")
 _NUMBERS: dict[object, FieldType] = {int: "long", float: "double", bool: "boolean"}
@@ -84,7 +82,7 @@ def read_own(fields: JsonObject, width: int, known: OwnFields | None = None) -> 
 def split_look_ups(line: bytes, width: int) -> tuple[bytes, OwnFields]:
     """The line without the users and the place that `enrich` has put at its end, and those."""
     if line[-2] == _BRACE:
-        for start in _LOOK_UPS.values():
+        for start in LOOK_UPS.values():
             head, key, rest = line.rpartition(start)
             if key and len(rest) < _LONGEST_LOOK_UPS and (found := _read_end(key, rest, width)):
                 return head + b"}", found
@@ -99,7 +97,7 @@ def _read_end(key: bytes, rest: bytes, width: int) -> OwnFields:
     except (ValueError, RecursionError):
         return {}
     own = read_own(given, width)
-    return own if given.keys() == own.keys() <= _LOOK_UPS.keys() else {}
+    return own if given.keys() == own.keys() <= LOOK_UPS.keys() else {}
 
 
 def _read(key: str, given: JsonObject, width: int) -> Values:

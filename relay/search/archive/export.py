@@ -18,7 +18,7 @@ import msgspec
 
 from relay.errors import ConflictError
 from relay.events import Event
-from relay.events.relay_fields import AFFECTED_USER, AUTHOR, PLACE
+from relay.events.relay_fields import LOOK_UPS
 from relay.events.times import now_ms, rfc3339
 from relay.files import sync_folder
 from relay.seal.digest import Listing
@@ -29,7 +29,7 @@ from relay.search.archive.scan import ArchiveScan
 _SORTED_AT_ONCE_BYTES = 24 * 1024 * 1024
 _WRITTEN_AT_ONCE = 200
 _TIME_DIGITS = 13
-_LOOKED_UP = (AUTHOR, AFFECTED_USER, PLACE, "author_name")
+_LOOKED_UP = (*LOOK_UPS, "author_name")
 """They can differ between copies of one event. GitLab looks the name up for each send."""
 
 _decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
