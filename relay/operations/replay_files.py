@@ -9,7 +9,6 @@ import hashlib
 import io
 import json
 import os
-import re
 import zlib
 from abc import ABC, abstractmethod
 from codecs import BOM_UTF8
@@ -18,15 +17,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
-import msgspec
-
 from relay.errors import BadRequestError, ConflictError
-from relay.events import Event, as_streamed
-from relay.events.decode import UNKNOWN_TYPE, decode, items_of
-from relay.events.jsontext import one_line, parse
-from relay.events.shapes import is_audit_event, named_type
-from relay.events.split import check_limits
-from relay.events.times import now_ms, parse_ms
+from relay.events import Event
+from relay.operations.file_items import event_of, split_items, why_no_event
 from relay.seal import layout
 from relay.seal.folder import Folder
 from relay.seal.storage import Below, Storage, StorageError
@@ -42,18 +35,8 @@ _LONGEST_LINE = layout.LONGEST_LINE
 _GZIP = b"\x1f\x8b"
 _MOST_WARNINGS = 20
 _NO_KEY = "without --key, the objects are checked against digests that anyone could have written"
-_GOES_ON = re.compile(rb"\{|\[|\[\s*\{.*(?<!\])")
-"""A first line that only begins a document."""
 
 _Reader: TypeAlias = "io.BufferedReader[Any]"
-
-
-class _Exported(msgspec.Struct):
-    dead_at: str
-    source: str
-    event_type: str
-    received_at: str
-    event: msgspec.Raw
 
 
 class Options(NamedTuple):
@@ -145,13 +128,13 @@ class Files(ABC):
         try:
             with opened() as raw:
                 source = self._source_of(name, raw.peek(layout.HEADER_BYTES), is_object=first_ms is not None)
-                for position, (number, item) in enumerate(_items(self._lines(raw, size))):
+                for position, (number, item) in enumerate(split_items(self._lines(raw, size))):
                     if position == 0:
                         identity += hashlib.sha256(item).digest()
-                    if event := _event(item, ref_in_file(identity, position), source, first_ms):
+                    if event := event_of(item, ref_in_file(identity, position), source, first_ms):
                         yield event
                     else:
-                        bad, first_bad, cause = bad + 1, first_bad or number, cause or _cause(item)
+                        bad, first_bad, cause = bad + 1, first_bad or number, cause or why_no_event(item)
         except (OSError, EOFError, zlib.error, UnicodeError) as error:
             self._complain(f"{name} cannot be read to its end: {getattr(error, 'strerror', 0) or error}")
         if bad:
@@ -252,31 +235,6 @@ def _files_below(folder: Path) -> tuple[list[Path], bool]:
     return [file for file in files if file in objects or sealed.isdisjoint(file.parents)], bool(sealed)
 
 
-def _event(line: bytes, ref: int, source: str, first_ms: int | None) -> Event | None:
-    fields = _object(line)
-    if fields is None:
-        return None
-    if b"\n" in line or b"\r" in line:
-        line = one_line(line)
-    if "event_type" not in fields:
-        if not is_audit_event(fields) and not ("author_id" in fields and named_type(fields)):
-            return None
-        [(_, line, fields, _)] = decode(line)
-    event_type, time = fields["event_type"], as_streamed(fields).get("created_at")
-    if "dead_at" in fields and type(fields.get("event")) is dict:
-        try:
-            letter = msgspec.json.decode(line, type=_Exported)
-        except ValueError:
-            return None
-        source, time = letter.source, letter.received_at
-        line, fields = bytes(letter.event), fields["event"]
-    besides_its_text = fields.keys() - {"unparsed", "unparsed_base64"}
-    wrapped = besides_its_text == {"event_type", "error"} and len(fields) > 2
-    if type(event_type) is not str or event_type in ("", UNKNOWN_TYPE):
-        event_type = named_type(fields) or UNKNOWN_TYPE
-    return Event(ref, source, event_type, parse_ms(time) or first_ms or now_ms(), line, wrapped)
-
-
 def _grouped(events: Iterable[Event]) -> Iterator[list[Event]]:
     group: list[Event] = []
     size = 0
@@ -287,38 +245,3 @@ def _grouped(events: Iterable[Event]) -> Iterator[list[Event]]:
             yield group
             group, size = [], 0
     yield group
-
-
-def _items(lines: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
-    """Each item with the number of its line. The items of an array or an indented file share one number."""
-    numbered = ((number, line) for number, line in enumerate(lines, 1) if line)
-    for position, (number, line) in enumerate(numbered):
-        if position == 0 and _GOES_ON.fullmatch(line):
-            yield from ((number, item) for item in items_of(_with_rest(line, lines)))
-        elif line.startswith(b"[") or b"\r" in line:
-            yield from ((number, item) for item in items_of(line))
-        else:
-            yield number, line
-
-
-def _with_rest(first: bytes, lines: Iterator[bytes]) -> bytes:
-    whole = bytearray(first)
-    for line in lines:
-        whole += b"\n" + line
-        if len(whole) > _LONGEST_LINE:
-            raise OSError("it is too large for indented JSON; write one event a line with jq -c '.[]'")
-    return bytes(whole).strip()
-
-
-def _cause(item: bytes) -> str:
-    causes = (cause for _, _, _, cause in decode(item) if cause)
-    return next(causes, "JSON, but no audit event in one of GitLab's shapes")
-
-
-def _object(line: bytes) -> dict[str, Any] | None:
-    try:
-        check_limits(line)
-        value = parse(line)
-    except (ValueError, RecursionError):
-        return None
-    return value if type(value) is dict else None
