@@ -10,7 +10,14 @@ from typing import Any, TextIO
 import click
 
 from relay.cli.context import Failure, config_option, say
-from relay.cli.options.filters import NoRepeatedOptions, filter_options, json_option, limit_option, options
+from relay.cli.options.filters import (
+    NoRepeatedOptions,
+    failure_options,
+    filter_options,
+    json_option,
+    limit_option,
+    options,
+)
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
 from relay.cli.run_operation import confirm, make_filter, operate, operator, with_progress
@@ -29,13 +36,7 @@ _COLUMNS = (
     Column("REASON", 60, lambda view, _: why(view.reason, view.reply), expendable=1),
 )
 
-_choice_options = options(
-    config_option,
-    click.option("-d", "--destination", metavar="NAME", help="[default: all]"),
-    click.option("--reason", metavar="TEXT", help="Only those whose reason or reply holds TEXT."),
-    click.option("--ref", metavar="REF", help="Only this one event."),
-    filter_options,
-)
+_choice_options = options(config_option, failure_options, filter_options)
 
 
 def _chooser(

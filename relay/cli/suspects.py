@@ -9,7 +9,14 @@ import click
 import msgspec
 
 from relay.cli.context import config_option, say
-from relay.cli.options.filters import NoRepeatedOptions, filter_options, json_option, limit_option, options
+from relay.cli.options.filters import (
+    NoRepeatedOptions,
+    failure_options,
+    filter_options,
+    json_option,
+    limit_option,
+    options,
+)
 from relay.cli.output import table
 from relay.cli.output.table import Column, Rows
 from relay.cli.run_operation import confirm, make_filter, operate, operator, with_progress
@@ -29,9 +36,7 @@ _COLUMNS = (
 
 _choice_options = options(
     config_option,
-    click.option("-d", "--destination", metavar="NAME", help="[default: all]"),
-    click.option("--reason", metavar="TEXT", help="Only those whose reason or reply holds TEXT."),
-    click.option("--ref", metavar="REF", help="Only this one event."),
+    failure_options,
     click.option("--all", is_flag=True, help="Also events that failed alone while no other passed."),
     filter_options,
     json_option,

@@ -26,6 +26,7 @@ from relay.network.errors import CHECK_THE_SERVER, NetworkError
 from relay.network.http import HttpClient
 from relay.network.proxies import blame_proxy
 from relay.secrets import scrub
+from relay.status.wording import sentence
 
 _MOST_BYTES = 256 * 1024 * 1024
 _EXCERPT_BYTES = 4096
@@ -173,11 +174,11 @@ class Client:
                     data += chunk
                 return ApiReply(f"{method} {url.path}", response.status, response.headers, bytes(data))
         except NetworkError as error:
-            text = _sentence(_excerpt(error.reason, 400))
+            text = sentence(_excerpt(error.reason, 400))
             advice = (
                 "check that GitLab is up, and api.url" if error.advice == CHECK_THE_SERVER else error.advice
             )
-            raise GitlabError(text, _sentence(advice), passing=error.passing) from None
+            raise GitlabError(text, sentence(advice), passing=error.passing) from None
 
 
 class _Complaint(msgspec.Struct):
@@ -199,10 +200,6 @@ def _excerpt(text: str, most: int = 200) -> str:
     return " ".join(scrub(text).split())[:most].rstrip(".")
 
 
-def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:].rstrip('.')}."
-
-
 def _refusal(reply: ApiReply, proxy: str | None) -> GitlabError:
     status, said = reply.status, ""
     try:
@@ -220,4 +217,4 @@ def _refusal(reply: ApiReply, proxy: str | None) -> GitlabError:
     text = f"GitLab answered {reply.what} with {status}{said}."
     if source:
         text = f"{reply.what} got {status}{source}{said}."
-    return GitlabError(text, _sentence(advice), status=status, passing=passing)
+    return GitlabError(text, sentence(advice), status=status, passing=passing)

@@ -7,7 +7,7 @@ from relay.events.times import parse_ms
 from relay.notices import Problem
 from relay.status import detections, loss_problems, verification
 from relay.status.read import DestinationStatus, ProcessStatus, Status, read_status
-from relay.status.wording import count, duration
+from relay.status.wording import count, duration, sentence
 from relay.store import Store
 from relay.store.core import server_checks
 
@@ -63,7 +63,7 @@ def _of_the_queue(status: Status, only_polls: bool) -> Iterator[Problem]:
         advice = "Start `relay ingress` or `relay run`. If one runs, it cannot reach Redis."
         yield Problem("no_ingress", "failing", text, advice)
     if status.unwritable:
-        text = _sentence(f"Redis takes no events: {status.unwritable.removeprefix('Redis: ')}")
+        text = sentence(f"Redis takes no events: {status.unwritable.removeprefix('Redis: ')}")
         advice = "New events wait in the spools until Redis takes them again."
         yield Problem("redis_unwritable", "failing", text, advice)
     if not status.workers:
@@ -91,7 +91,7 @@ def _of_settings(status: Status, unsafe: list[Problem], refusal: str | None) -> 
     for hazard in unsafe:
         cause, _, cure = hazard.text.partition(": ")
         text = f"A setting of Redis is unsafe: {cause}."
-        yield Problem(hazard.code, "warning", text, cure and _sentence(cure))
+        yield Problem(hazard.code, "warning", text, cure and sentence(cure))
     if refusal and not any(process.alive and process.config_error for process in status.processes):
         advice = "Correct it. A running relay keeps its earlier configuration, but would not start again."
         yield Problem("config_refused", "warning", f"The configuration file is refused: {refusal}", advice)
@@ -125,14 +125,14 @@ def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iter
     waiting = f"{count(one.backlog)} waiting"
     if one.state in ("misconfigured", "retrying"):
         late = one.state == "misconfigured" or one.oldest_seconds > _BACKLOG_LATE_SECONDS
-        advice = _sentence(one.advice or "its events are kept, and sent as soon as it answers")
+        advice = sentence(one.advice or "its events are kept, and sent as soon as it answers")
         text = f"{name} is {one.state}: {one.last_error}"
         yield Problem(f"destination_{one.state}", "failing" if late else "warning", text, advice)
     elif one.state == "paused":
         text, advice = f"{name} is paused, with {waiting}.", f"Run `relay resume {name}`."
         if one.last_error:
             text += f" Its last attempt failed: {one.last_error}"
-            advice = f"{_sentence(one.advice or 'fix the cause')} Then run `relay resume {name}`."
+            advice = f"{sentence(one.advice or 'fix the cause')} Then run `relay resume {name}`."
         yield Problem("destination_paused", "warning", text, advice)
     elif one.state == "removed" and one.moving_to:
         text = f"{name} is being moved to {one.moving_to}, with {waiting}."
@@ -158,7 +158,7 @@ def _of_a_destination(name: str, one: DestinationStatus, status: Status) -> Iter
     caveat_age_ms = (parse_ms(status.at) or 0) - (parse_ms(one.caveat_at) or 0)
     if one.caveat and one.caveat.advice and caveat_age_ms < _CAVEAT_NEWS_MS:
         text = f"{name} took {count(one.caveats)} with a caveat: {one.caveat.reason}"
-        yield Problem("destination_caveat", "warning", text, _sentence(one.caveat.advice))
+        yield Problem("destination_caveat", "warning", text, sentence(one.caveat.advice))
     if one.seal and one.seal.verification:
         yield from verification.problems(name, one.seal.verification)
     if one.suspects:
@@ -209,7 +209,3 @@ def _of_notices(status: Status) -> Iterator[Problem]:
         alike = notice.level == "note" or len(names) == sum(process.alive for process in status.processes)
         text = notice.text if alike else f"{', '.join(names)}: {notice.text}"
         yield Problem(notice.code, notice.level, text, notice.advice)
-
-
-def _sentence(text: str) -> str:
-    return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")

@@ -31,6 +31,10 @@ def size(number: float) -> str:
     return f"{number:.1f} GiB"
 
 
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
+
+
 def why(*parts: str) -> str:
     """A failure's reason, then the destination's reply. Empty parts are left out."""
     return ": ".join(filter(None, parts))

@@ -35,6 +35,11 @@ filter_options = options(
     click.option("--since", metavar="TIME", help="Received at or after: RFC 3339, or an age such as 2h."),
     click.option("--until", metavar="TIME", help="Received at or before."),
 )
+failure_options = options(
+    click.option("-d", "--destination", metavar="NAME", help="[default: all]"),
+    click.option("--reason", metavar="TEXT", help="Only those whose reason or reply holds TEXT."),
+    click.option("--ref", metavar="REF", help="Only this one event."),
+)
 
 
 class NoRepeatedOptions(click.Command):

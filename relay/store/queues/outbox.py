@@ -9,8 +9,6 @@ from relay.store.core import keys, packs, processes
 from relay.store.core.client import Script
 from relay.store.core.receipts import ReceiptStatus
 from relay.store.queues import scan
-from relay.store.queues.retry_state import waiting_with_states
-from relay.store.queues.scan import EventFilter
 
 # A partly delivered load rejoins at the back with its age, so the first entry need not be the oldest.
 # Reading a long stream whole would hold up the server: both its ends must do.
@@ -97,12 +95,6 @@ async def forget_skipped(store: Store, destination: str, since_ms: int, until_ms
     fields = (Stat.SKIPPED_FROM_MS.of(destination), Stat.SKIPPED_UNTIL_MS.of(destination))
     for shard in store.shards:
         await store.link.run(_FORGET_SKIPPED, [store.keys.state(shard)], [*fields, since_ms, until_ms])
-
-
-async def waiting(store: Store, destination: str, sieve: EventFilter) -> AsyncIterator[Event]:
-    """The wanted events in an outbox. One that rejoins it during the scan may come twice."""
-    async for event, _ in waiting_with_states(store, destination, sieve):
-        yield event
 
 
 async def discard(store: Store, destination: str) -> int:
