@@ -62,7 +62,7 @@ def todays_type(fields: JsonObject, details: JsonObject, listed: Container[str])
 
 @cache
 def rows() -> list[Row]:
-    lines = files(__package__).joinpath("untyped.tsv").read_text().splitlines()
+    lines = files(__package__).joinpath("untyped.tsv").read_text("utf-8").splitlines()
     return [
         Row(**{column: "" if value == "-" else value for column, value in row.items()})
         for row in csv.DictReader(lines, delimiter="\t")
