@@ -12,10 +12,10 @@ from typing import TypeVar
 from relay.config import Batch, Count, DestinationSettings, SettingError
 from relay.destinations.base import Destination, Record
 from relay.destinations.file import disk_failure
-from relay.destinations.objects import MOST_OBJECT_BYTES, Object, Sealing, objects_of
+from relay.destinations.objects import MOST_OBJECT_BYTES, Object, Sealing
 from relay.destinations.outcomes import DELIVERED, Probe, Result
 from relay.destinations.settings import JSON_FORMATS
-from relay.destinations.threads import in_own_thread, in_turn
+from relay.destinations.threads import in_turn
 from relay.seal.folder import Folder
 from relay.seal.settings import Seal, feeds
 from relay.store import Store
@@ -73,12 +73,8 @@ class ArchiveDestination(Destination[ArchiveSettings]):
         self._sealing.start(store)
 
     async def send(self, records: Sequence[Record]) -> Result:
-        sealed = self.settings.seal is not None
-        enriched_for = self.name if self.settings.enrich.active else ""
         try:
-            for one in await in_own_thread(
-                lambda: objects_of(records, sealed=sealed, enriched_for=enriched_for)
-            ):
+            for one in await self._sealing.objects(records):
                 await self._sealing.write(one, partial(self._put, one))
         except OSError as error:
             reason = f"cannot write in {self.settings.path}: {error.strerror}"

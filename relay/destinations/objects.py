@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from relay.config import DestinationSettings
 from relay.destinations.base import Record, ndjson
 from relay.destinations.outcomes import FailureKind, Outcome, Probe, Result, SendError
+from relay.destinations.threads import in_own_thread
 from relay.destinations.time_window import DAY_MS
 from relay.seal import layout
 from relay.seal.settings import Seal
@@ -80,10 +81,7 @@ class Sealing:
 
     def start(self, store: Store) -> None:
         if self._settings is None:
-            self._tasks.start(
-                f"{self._name} without a seal",
-                partial(self._withdraw, store),
-            )
+            self._tasks.start(f"{self._name} without a seal", partial(self._withdraw, store))
             return
         from relay.seal.sealer import Sealer
 
@@ -97,6 +95,11 @@ class Sealing:
                 self._name, self._settings, self._trusted, self._destination, shared, store.config.data_dir
             )
             self._tasks.start(f"{self._name} verification", partial(schedule.run, self._tasks.stop))
+
+    async def objects(self, records: Sequence[Record]) -> list[Object]:
+        sealed = self._settings is not None
+        enriched_for = self._name if self._destination and self._destination.enrich.active else ""
+        return await in_own_thread(lambda: objects_of(records, sealed=sealed, enriched_for=enriched_for))
 
     async def write(self, one: Object, put: Callable[[], Awaitable[Result]]) -> Result:
         """Redis knows of the object before `put` runs, so a crash leaves nothing that no digest explains."""

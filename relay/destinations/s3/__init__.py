@@ -143,9 +143,7 @@ class S3Destination(WebDestination[S3Settings]):
         return replace(result, sign=FailureKind.UNSEEN)  # A store does not read the events.
 
     async def _put_all(self, records: Sequence[Record]) -> Result:
-        sealed = self.settings.seal is not None
-        enriched_for = self.name if self.settings.enrich.active else ""
-        objects = await in_own_thread(lambda: objects_of(records, sealed=sealed, enriched_for=enriched_for))
+        objects = await self._sealing.objects(records)
         recent = time.monotonic() - _REMEMBER_SECONDS
         self._written = {key: when for key, when in self._written.items() if when > recent}
         for one in objects:

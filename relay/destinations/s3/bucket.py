@@ -92,14 +92,8 @@ class Bucket(Storage):
         async for name, entry in self._entries(_VERSIONS, ""):
             if entry.findtext("{*}IsLatest") == "false" and (version := entry.findtext("{*}VersionId")):
                 key, path = self._prefix + name, f"{self._path(name)}?versionId={quote(version, safe='')}"
-                words = [
-                    "--bucket",
-                    bucket,
-                    "--key",
-                    key,
-                    "--copy-source",
-                    f"{bucket}/{key}?versionId={version}",
-                ]
+                words = ["--bucket", bucket, "--key", key]
+                words += ["--copy-source", f"{bucket}/{key}?versionId={version}"]
                 command = shlex.join([*aws, "s3api", "copy-object", *words])
                 yield Version(name, version, partial(self._copy, name, path), command)
 
