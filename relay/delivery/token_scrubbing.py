@@ -4,7 +4,10 @@ import html
 import json
 import re
 
+from msgspec.structs import replace
+
 from relay import secrets
+from relay.events import Event
 from relay.events.jsontext import STRING
 
 ABOUT_STREAMING = "streaming"
@@ -30,3 +33,7 @@ def without_tokens(line: bytes) -> bytes:
         return found[0] if hidden == text else json.dumps(hidden).encode()
 
     return _STRINGS.sub(hide, line)
+
+
+def scrubbed(event: Event) -> Event:
+    return replace(event, line=without_tokens(event.line)) if ABOUT_STREAMING in event.type else event

@@ -8,14 +8,12 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any
 
-from msgspec.structs import replace
-
 from relay import metrics
 from relay.config.schema import Enrich
 from relay.delivery import retry_state
 from relay.delivery.attempts import Attempt, EncodedEvent, Load
 from relay.delivery.sender import Sender, dead_letter
-from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
+from relay.delivery.token_scrubbing import scrubbed
 from relay.destinations.base import Destination
 from relay.destinations.outcomes import Outcome, Result
 from relay.events import Event
@@ -128,10 +126,7 @@ class WorkCycle:
 
     async def _batches(self, events: Sequence[Event], load: Load) -> list[list[EncodedEvent]]:
         """Formats can be slow, so the ingress gets a turn every few milliseconds."""
-        events = outgoing = [
-            replace(one, line=without_tokens(one.line)) if ABOUT_STREAMING in one.type else one
-            for one in events
-        ]
+        events = outgoing = list(map(scrubbed, events))
         if self._enrich:
             outgoing, lacking = await self._enrich(self._destination.settings.enrich, events)
             load.settled.lacking |= lacking

@@ -9,7 +9,7 @@ from xxhash import xxh3_64_hexdigest
 from relay.config.detections import Detection
 from relay.config.field_names import MEANING_FIELDS
 from relay.config.schema import Route
-from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
+from relay.delivery.token_scrubbing import scrubbed
 from relay.events import Event, Json, JsonObject, as_streamed
 from relay.events.fingerprint import fingerprints
 from relay.events.jsontext import parse_object
@@ -77,7 +77,7 @@ class Matcher:
         return found
 
     def _hits_of(self, event: Event, keys: Sequence[str]) -> list[Hit]:
-        fields = parse_object(without_tokens(event.line) if ABOUT_STREAMING in event.type else event.line)
+        fields = parse_object(scrubbed(event).line)
         if not _NEVER_COUNTED.isdisjoint(fields):
             return []
         found, streamed = [], as_streamed(fields)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from relay import destinations, secrets
 from relay.config import Config, DestinationSettings
 from relay.config.errors import did_you_mean
-from relay.delivery.token_scrubbing import ABOUT_STREAMING, without_tokens
+from relay.delivery.token_scrubbing import ABOUT_STREAMING, scrubbed, without_tokens
 from relay.delivery.work_cycle import AddLookUps
 from relay.errors import BadRequestError
 from relay.events import Event
@@ -88,8 +88,7 @@ def _render(name: str, settings: DestinationSettings, event: Event) -> tuple[str
     """The destination is built for this alone, so that a look changes no counter and no notice."""
     destination, caveats = destinations.build(name, settings), set[str]()
     destination.warn = lambda reason, events=1: caveats.add(reason)  # type: ignore[method-assign]
-    if ABOUT_STREAMING in event.type:
-        event = replace(event, line=without_tokens(event.line))
+    event = scrubbed(event)
     sent = shown = destination.preview(event)
     # A format may escape a secret or cut it in two, after which `scrub` would miss it.
     if (line := _STRINGS.sub(_without_secrets, without_tokens(event.line))) != event.line:
