@@ -150,9 +150,8 @@ class Redactor:
                     continue
                 value = parent[name]
                 _put(parent, name, hidden := self._as_at(path, value, beside))
-                if _is_object_as_text(
-                    value
-                ):  # A finding has it at its own path too, where no rule sees into it.
+                # A finding has it at its own path too, where no rule sees into it.
+                if _is_object_as_text(value):
                     _Rule(path, partial(_exchanged, value, hidden)).apply(fields, ())
             for part, paths in derived.looked_up(key, streamed).items():
                 change = self._strongest(paths, fields)

@@ -121,7 +121,7 @@ class Files(ABC):
 
     def _events_of(self, name: str, opened: Callable[[], _Reader], size: int) -> Iterator[Event]:
         bad, first_bad, cause = 0, 0, ""
-        in_archive = "/".join(os.path.abspath(name).split("/")[-4:])
+        in_archive = layout.name_in_archive(os.path.abspath(name))
         first_ms = layout.first_event_ms(in_archive)
         # An object's name is a hash, and holds in any copy. Another file may be written anew under its name.
         identity = os.fsencode(os.path.abspath(name) if first_ms is None else in_archive)

@@ -50,6 +50,11 @@ def digest_number(name: str) -> int | None:
     return int(found[1]) or None if found else None
 
 
+def name_in_archive(path: str) -> str:
+    """If `path` is an object's, at any depth: its name, which begins with its day's folders."""
+    return "/".join(path.split("/")[-4:])
+
+
 def is_a_digest(path: str) -> bool:
     """At any depth."""
     return digest_number("/".join(path.split("/")[-2:])) is not None

@@ -59,10 +59,8 @@ class Index:
         self._db.executemany(_WANT, listings)
 
     def wanted(self, *, backwards: bool = False) -> Iterator[Listing]:
-        query = (
-            "SELECT * FROM wanted ORDER BY name DESC" if backwards else "SELECT * FROM wanted ORDER BY name"
-        )
-        return map(Listing._make, self._db.execute(query))
+        order = "DESC" if backwards else "ASC"
+        return map(Listing._make, self._db.execute(f"SELECT * FROM wanted ORDER BY name {order}"))
 
     def wanted_bytes(self) -> float:
         return float(self._db.execute("SELECT total(size) FROM wanted").fetchone()[0])

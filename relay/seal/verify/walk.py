@@ -67,9 +67,8 @@ class Walk:
         """The sound digests that are left from before the period. Their faults are not its business."""
         async for _, data in self._backwards(self.before.number if self.before else 0):
             try:
-                if isinstance(data, bytes) and self._trusts(
-                    (found := digest.read(data)).note.signers(self._keys)
-                ):
+                found = digest.read(data) if isinstance(data, bytes) else None
+                if found is not None and self._trusts(found.note.signers(self._keys)):
                     yield found
             except FormatError:
                 continue

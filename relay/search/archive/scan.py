@@ -86,7 +86,7 @@ class ArchiveScan:
         source = layout.source_of(one.content.read(layout.HEADER_BYTES)) or self._source or ""
         if not source and "source" in self._wanted.paths:
             raise BadRequestError(f"{name} does not record whose events it holds: name them with --source")
-        first_ms = layout.first_event_ms("/".join(name.split("/")[-4:])) or 0
+        first_ms = layout.first_event_ms(layout.name_in_archive(name)) or 0
         try:
             for number, block in enumerate(_blocks(one.content)):
                 if number:
