@@ -32,6 +32,9 @@ class Progress(msgspec.Struct, kw_only=True):
     """Why nothing moves just now."""
     warnings: list[str] = []
 
+    def advance(self, fraction: float, events: int) -> None:
+        self.fraction, self.events = fraction, events
+
 
 class ReplayThrottle:
     """While the workers take events, only a second or two's worth stands in front of a live one.

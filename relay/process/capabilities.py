@@ -52,8 +52,9 @@ class Capabilities:
         return await self._enricher.add(settings, events)
 
     async def stop_queueing(self) -> None:
-        for part in filter(None, (self._pollers, self._detector)):
-            await part.close()
+        for part in (self._pollers, self._detector):
+            if part:
+                await part.close()
 
     async def close(self) -> None:
         """After the last delivery."""

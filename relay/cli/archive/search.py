@@ -29,12 +29,9 @@ def run_scan(
 ) -> T:
     keys, opened, progress = load_keys(key_paths, origin), open_archive(origin, path), Progress()
 
-    def advance(fraction: float, events: int) -> None:
-        progress.fraction, progress.events = fraction, events
-
     async def run() -> T:
         async with opened as storage:
-            scan = ArchiveScan(storage, wanted, keys, source=source, head=head, advance=advance)
+            scan = ArchiveScan(storage, wanted, keys, source=source, head=head, advance=progress.advance)
             try:
                 return await work(scan, progress)
             finally:

@@ -114,13 +114,9 @@ def _period(since: str | None, until: str | None) -> Period:
 
 async def _check(opened: Opened, trusted: list[keys.PublicKey], period: Period, head: str | None) -> Report:
     progress = Progress()
-
-    def advance(fraction: float, events: int) -> None:
-        progress.fraction, progress.events = fraction, events
-
     try:
         async with opened as storage:
-            verifier = Verifier(storage, trusted, period, head, advance)
+            verifier = Verifier(storage, trusted, period, head, progress.advance)
             await with_progress("Verifying", progress, verifier.run())
             return verifier.report
     except StorageError as error:

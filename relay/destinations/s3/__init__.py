@@ -15,7 +15,7 @@ from relay import import_lock
 from relay.config import Batch, Count, PositiveDuration, Secret, SettingError, Text, Url
 from relay.destinations.base import Record
 from relay.destinations.http_client import Reply, WebDestination, WebSettings, endpoint
-from relay.destinations.objects import MOST_OBJECT_BYTES, Object, Sealing, objects_of
+from relay.destinations.objects import MOST_OBJECT_BYTES, Object, Sealing
 from relay.destinations.outcomes import DELIVERED, FailureKind, Outcome, Probe, Result, SendError
 from relay.destinations.s3.bucket import Bucket, content_md5
 from relay.destinations.s3.replies import (
