@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 import socket
 
 import pytest
@@ -109,8 +110,8 @@ def test_route_shows_each_destination_s_share_as_inert_text(invoke, tmp_path):
     assert (json.loads(first["destinations"]["gitlab"]), second["routes"]) == (items[0], [])
 
 
-def test_the_starter_shows_the_samples_on_screen_each_time_they_are_sent(invoke, make_relay):
-    relay = make_relay(start=False, destinations={})
+def test_the_starter_shows_the_samples_each_time_and_loads_no_unused_capability(invoke, make_relay):
+    relay = make_relay(start=False, destinations={}, env={"PYTHONPROFILEIMPORTTIME": "1"})
     relay.path.unlink()
     invoke("init", "-c", relay.path)
     starter = (
@@ -124,6 +125,11 @@ def test_the_starter_shows_the_samples_on_screen_each_time_they_are_sent(invoke,
     until(lambda: len(read_ndjson(relay.folder / "stdout")) == 2 * len(sample_events()))
     assert {item["event_type"] for item in sample_events()} <= listed_types()
     assert invoke("send", "-c", relay.path, "-", input="").exit_code == 1
+    assert relay.admin("GET", "/metrics").status == 200
+    assert relay.stop() == 0
+    packages = set(re.findall(r"^import time:.*\| +relay\.(\w+)", relay.stderr, re.MULTILINE))
+    assert "routing" in packages
+    assert packages.isdisjoint(("summarize", "detections", "enrich", "gitlab"))
 
 
 def test_send_says_so_when_the_relay_is_not_running(invoke):
