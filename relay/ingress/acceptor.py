@@ -14,13 +14,13 @@ from collections.abc import Callable
 
 from relay import metrics, notices
 from relay.ingress.connection_table import Connection, ConnectionTable
-from relay.ingress.tls_transport import TlsTransport
 from relay.logs import Throttle, log
 from relay.tasks import wait_for_tick
 
 ACCEPTS_A_TURN = 16
 """A shed connection keeps its descriptor for up to two turns, so the cap can be passed by twice this."""
 _RETRY_SECONDS = 0.02
+_GOODBYE_SECONDS = 5.0
 _NOTICE_SECONDS = 300.0
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
@@ -92,18 +92,21 @@ class Acceptor:
                     self._pause()
                 return False
             connection = Connection(connections, accepted, self._handlers(), address[0])
-            if self.tls:
-                TlsTransport(accepted, address, self.tls, connection)
-            else:
-                self._joining.add(task := self._loop.create_task(self._join(connection, accepted)))
-                task.add_done_callback(self._joining.discard)
+            self._joining.add(task := self._loop.create_task(self._join(connection, accepted)))
+            task.add_done_callback(self._joining.discard)
         return False
 
     async def _join(self, connection: Connection, accepted: socket.socket) -> None:
         try:
-            await self._loop.connect_accepted_socket(lambda: connection, accepted)
+            await self._loop.connect_accepted_socket(
+                lambda: connection,
+                accepted,
+                ssl=self.tls,
+                ssl_handshake_timeout=self.read_timeout if self.tls else None,
+                ssl_shutdown_timeout=_GOODBYE_SECONDS if self.tls else None,
+            )
         except OSError:
-            pass  # The peer has gone already.
+            pass  # The handshake failed, which any stranger can cause.
         finally:
             if connection.transport is None:
                 self.connections.forget(connection)

@@ -68,7 +68,7 @@ class Connection(asyncio.Protocol):
     def drop(self) -> None:
         """Free the descriptor within two turns of the loop, whatever the peer does."""
         self._connections.forget(self)
-        # Until the transport is made, only the socket is within reach.
+        # During a handshake, and while TLS says goodbye, only the socket is within reach.
         with contextlib.suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
         if self.transport is not None:

@@ -3,13 +3,13 @@
 import asyncio
 import socket
 import ssl
+import struct
 
 import pytest
 import trustme
 import uvloop
 
 from relay.config.tls import ServerTls
-from relay.ingress import tls_transport
 from tests.ingress.paths import _tls, door, request, turns
 from tests.ingress.test_fast_path import eventually, on_uvloop
 
@@ -69,30 +69,6 @@ async def test_a_handshake_that_fails_or_stalls_gives_its_place_up(_):
         await sweeping
 
 
-@pytest.mark.parametrize("reads", [True, False])
-def test_what_is_unsent_at_the_close_waits_for_the_peer_but_not_for_ever(reads, monkeypatch):
-    monkeypatch.setattr(tls_transport, "GOODBYE_SECONDS", 60 if reads else 0.05)
-    text = bytes(range(256)) * 40_000
-
-    async def run():
-        async with door(tls=True) as it:
-            client = await it.connect()
-            await turns()
-            client.transport.pause_reading()
-            (connection,) = it.ingress.acceptor.connections.strangers
-            connection.transport.write(text)
-            assert connection._handler._blocked
-            connection.transport.close()
-            if reads:
-                client.transport.resume_reading()
-                await eventually(lambda: client.closed)
-                assert client.heard == text
-            await eventually(lambda: not it.ingress.acceptor.connections)
-            client.transport.abort()
-
-    uvloop.run(run())
-
-
 @on_uvloop
 async def test_a_sender_that_does_not_wait_for_its_reply_is_not_read_without_bound(_):
     async with door(tls=True) as it:
@@ -107,3 +83,23 @@ async def test_a_sender_that_does_not_wait_for_its_reply_is_not_read_without_bou
         it.keeper.open.set()
         await eventually(lambda: client.closed)
         assert len(it.keeper.bodies) == 1
+
+
+@pytest.mark.parametrize("size", [10, 20_000])
+def test_a_reset_right_behind_a_request_loses_neither_the_event_nor_the_place(size):
+    def connect(port):
+        connection = socket.create_connection(("127.0.0.1", port), timeout=30)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return _tls()[1].wrap_socket(connection, server_hostname="127.0.0.1")
+
+    async def run():
+        async with door(tls=True, read_timeout=600) as it:
+            for said in (request()[:-1], request(b'{"a":"%s"}' % (b"x" * size))):
+                with await asyncio.to_thread(connect, it._port) as peer:
+                    await turns()
+                    peer.sendall(said)
+                await eventually(lambda: not it.ingress.acceptor.connections)
+            await eventually(lambda: it.keeper.bodies)
+
+    uvloop.run(run())
