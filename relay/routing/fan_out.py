@@ -103,16 +103,16 @@ class DecodedEntry:
         causes: dict[str, tuple[str, str]] = {}  # Shared, since a cause can be larger than its item.
         for one in decoded:
             event_type, line, _, cause = one
+            event = Event(0, body.source, event_type, body.received_ms, line, cause is not None)
+            rename_reserved(event)
             yield RoutedEvent(
-                Event(0, body.source, event_type, body.received_ms, line, cause is not None),
+                event,
                 fingerprints([body.source], [one])[0] if self._drop_repeats else None,
                 causes.setdefault(cause, (body.source, cause)) if cause else None,
             )
 
     def _judge(self, read: Iterable[RoutedEvent]) -> list[RoutedEvent]:
         found = list(read)
-        for one in found:
-            rename_reserved(one.event)
         for one, verdict in zip(found, self.rules.judge([one.event for one in found]), strict=True):
             one.verdict = verdict
         return found

@@ -31,12 +31,13 @@ def test_a_senders_reserved_field_is_kept_under_another_name(name, spell, encodi
     assert b"1.50" in line
 
 
-@pytest.mark.parametrize(
-    ("body", "header"), [(b'{"id":1,"event_type":"relay_detection"}', ""), (b'{"id":1}', "relay_detection")]
-)
-def test_a_sender_cannot_use_the_type_of_a_finding(body, header):
-    event = routed(body, header)
-    assert event.type == event.fields()["event_type"] == "sent_relay_detection"
+@pytest.mark.parametrize("details", [{}, {"a": 1}])
+@pytest.mark.parametrize("header", ["", "a", "relay_detection"])
+@pytest.mark.parametrize("own", ["a", "relay_detection"])
+def test_a_sender_cannot_use_the_type_of_a_finding(details, header, own):
+    event = routed(json.dumps({"id": 1, "event_type": own, "details": details}).encode(), header)
+    expected = [name.replace("relay_", "sent_relay_") for name in (header or own, own)]
+    assert [event.type, event.fields()["event_type"]] == expected
 
 
 def test_an_event_that_only_mentions_a_reserved_name_keeps_its_bytes():
