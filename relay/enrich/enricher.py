@@ -58,17 +58,22 @@ class Enricher:
             known = users.get(event.source)
             author = known.get(author_id) if known is not None and author_id else b""
             affected = known.get(affected_id) if affected_id and known is not None else b""
-            if author is None or affected is None or address in unread:
+            place = places.get(address)
+            if author is None or affected is None or (unread and address in unread):
                 lacking.add(event.ref)
-            parts = [event.line[:-1]]  # The formats split them off the end again, in this order.
-            if author:
-                parts += _AUTHOR, author
-            if affected:
-                parts += _AFFECTED_USER, affected
-            if place := places.get(address):
-                parts += _PLACE, place
-            parts.append(b"}")
-            line = b"".join(parts)
+            # The formats split them off the end again, in this order. The usual case needs no list.
+            if author and place and not affected:
+                line = b"".join((event.line[:-1], _AUTHOR, author, _PLACE, place, b"}"))
+            else:
+                parts = [event.line[:-1]]
+                if author:
+                    parts += _AUTHOR, author
+                if affected:
+                    parts += _AFFECTED_USER, affected
+                if place:
+                    parts += _PLACE, place
+                parts.append(b"}")
+                line = b"".join(parts)
             enriched.append(
                 EnrichedEvent(
                     event.ref, event.source, event.type, event.received_ms, line, event.unparsed, event
@@ -85,8 +90,10 @@ class Enricher:
             own = subjects
             if len(sources) > 1:
                 own = [one for one, event in zip(subjects, events, strict=True) if event.source == name]
-            ids = {one[0] for one in own} | {one[1] for one in own}
-            finding[name] = self._users[name].find(ids - {0})
+            ids = {one[0] for one in own}
+            ids.update([one[1] for one in own if one[1]])
+            ids.discard(0)
+            finding[name] = self._users[name].find(ids)
         return dict(zip(finding, await asyncio.gather(*finding.values()), strict=True))
 
     async def notice_changes(self, events: Sequence[Event]) -> None:

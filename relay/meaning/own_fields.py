@@ -92,6 +92,14 @@ def split_look_ups(line: bytes, width: int) -> tuple[bytes, OwnFields]:
 @lru_cache(maxsize=5000)
 def _read_end(key: bytes, rest: bytes, width: int) -> OwnFields:
     """Empty unless only look-ups follow. If the key is an inner object's, a brace is left over."""
+    users, start, place = rest.rpartition(LOOK_UPS[PLACE])
+    # Far fewer places than pairs: each is read and rendered once, for all who are there.
+    if start and (shared := _read_end(start, place, width)) and (own := _parse_end(key, users + b"}", width)):
+        return own | shared
+    return _parse_end(key, rest, width)
+
+
+def _parse_end(key: bytes, rest: bytes, width: int) -> OwnFields:
     try:
         given = parse_object(b"{" + key[1:] + rest)
     except (ValueError, RecursionError):
