@@ -54,13 +54,14 @@ class Router:
         self._next_take: dict[int, float] = {}
         self._heavy = asyncio.Lock()
         self._taking: dict[int, asyncio.Lock] = {}
+        self._places: dict[int, asyncio.Semaphore] = {}
         self._unmatched = UnmatchedRoutes()
         self.screen: Screen | None = None
         self.observe: Callable[[Sequence[Event]], Awaitable[None]] | None = None
         """Sees the events of each step before any destination can."""
         self.hold_back: HoldBack | None = None
         self.watch: Watch | None = None
-        self.consumers = ConsumerPool(store, keys.INBOX, spool.name, self._work, _LOOPS)
+        self.consumers = ConsumerPool(store, keys.INBOX, spool.name, self._work_in_turn, _LOOPS + 1)
         self.configure(store.config)
 
     def configure(self, config: Config) -> None:
@@ -73,6 +74,12 @@ class Router:
             metrics.EVENTS_UNPARSED.labels(source)
             for outcome in ("routed", "repeated", "unrouted"):
                 metrics.EVENTS_SORTED.labels(source, outcome)
+
+    async def _work_in_turn(self, reader: StreamConsumer, stop: asyncio.Event) -> None:
+        """A step that summarizes waits longer for Redis, so only then does one more loop work."""
+        places = self._places.setdefault(reader.shard, asyncio.Semaphore(_LOOPS))
+        async with contextlib.nullcontext() if self.hold_back else places:
+            await self._work(reader, stop)
 
     async def _work(self, reader: StreamConsumer, stop: asyncio.Event) -> None:
         async with self._taking.setdefault(reader.shard, asyncio.Lock()):

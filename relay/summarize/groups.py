@@ -53,7 +53,7 @@ _ABSENT = msgspec.Raw()
 _Size = Annotated[int, msgspec.Meta(ge=0, lt=2**40)]
 
 
-class _Transfer(msgspec.Struct, gc=False):
+class _Transfer(msgspec.Struct, gc=False, omit_defaults=True):
     written_bytes: _Size | None = 0
     received_bytes: _Size | None = 0
 
@@ -62,7 +62,7 @@ class _Details(msgspec.Struct, gc=False):
     custom_message: _Transfer | str | None = None
 
 
-class _Measures(msgspec.Struct, gc=False, kw_only=True):
+class _Measures(msgspec.Struct, gc=False, kw_only=True, omit_defaults=True):
     """What differs between the events of a group. An event that does not fit goes whole."""
 
     id: Json = None
@@ -152,12 +152,12 @@ class Grouping:
             read.details.custom_message = written = received = None  # A job token's text names the job.
         else:
             written, received = message.written_bytes, message.received_bytes
-            message.written_bytes = message.received_bytes = None
+            message.written_bytes = message.received_bytes = 0
         read.id = read.created_at = None
         if not self._names_address:
             read.ip_address = None
         if not self._names_target:
-            read.target_id = None
+            read.target_id = _ABSENT
         rest = _encode((event.source, event.type, read)) if is_streamed and self._remembers else b""
         if (known := self._known.get(rest)) is None:
             known = self._judge(event, event.fields())

@@ -1,5 +1,6 @@
 """The router's part: decides which events go whole, and counts the others in the router's own step."""
 
+import asyncio
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from itertools import islice
@@ -15,6 +16,8 @@ from relay.summarize.groups import Grouping, Member, add_up
 
 _LATE_MS = 30_000
 """How long a group waits for more, after its window and after its last event. At most one more window."""
+_SLICE_BYTES = 256 * 1024
+"""Other steps' packs pass a socket in pieces, one at each turn of the event loop. So it turns this often."""
 
 _Candidates = list[tuple[DecodedEntry, list[tuple[int, Member]]]]
 """The entries with events that may be counted, and those events with their positions."""
@@ -23,6 +26,7 @@ _Candidates = list[tuple[DecodedEntry, list[tuple[int, Member]]]]
 class Summarizer:
     def __init__(self, store: Store, config: Config) -> None:
         self._store = store
+        self._reading = asyncio.Lock()  # One step reads while the others are with Redis.
         self._groupings = {
             name: Grouping(one.summarize) for name, one in config.destinations.items() if one.summarize
         }
@@ -31,9 +35,15 @@ class Summarizer:
         self, shard: int, opened: Sequence[DecodedEntry], repeats: Sequence[Collection[bytes]]
     ) -> Callable[[Routed], None]:
         """Marks the events that are held back. The result makes the step count them."""
-        counts, size = [], sum(one.entry.size for one in opened)
+        counts, sizes = [], [one.entry.size for one in opened]
         for name, grouping in self._groupings.items():
-            if found := await packs.work_on(size, partial(_candidates, name, grouping, opened, repeats)):
+            found: _Candidates = []
+            async with self._reading:
+                for part in packs.cut(sizes, len(sizes), _SLICE_BYTES):
+                    await asyncio.sleep(0)
+                    read = partial(_candidates, name, grouping, opened[part], repeats[part])
+                    found += await packs.work_on(sum(sizes[part]), read)
+            if found:
                 timing = Timing(grouping.every_ms, min(grouping.every_ms, _LATE_MS))
                 held = await self._hold(shard, name, timing, found)
                 counts.append(partial(_count, name, timing, [entry.pack.id for entry, _ in found], held))
