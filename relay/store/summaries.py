@@ -146,7 +146,10 @@ def count(
 async def close(store: Store, shard: int, name: str, *, everything: bool) -> tuple[list[Closed], bool]:
     """Some closed groups, and whether there may be more."""
     most_bytes = 0 if everything else int(store.budget.groups * _CLOSE_EARLY)
-    more, *found = await _run(store, _CLOSE, shard, name, most_bytes, _AT_ONCE)
+    settings = store.config.destinations.get(name)
+    # A window, the wait for late events, which is at most another, and a second to spare.
+    longest_ms = int(2000 * settings.summarize.every) + 1000 if settings and settings.summarize else 0
+    more, *found = await _run(store, _CLOSE, shard, name, most_bytes, _AT_ONCE, longest_ms)
     return [
         Closed(field, data[:ID_BYTES], _decode_totals(data[ID_BYTES:]), len(data) + _GROUP_OVERHEAD_BYTES)
         for field, data in zip(found[::2], found[1::2], strict=True)

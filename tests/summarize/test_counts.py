@@ -157,3 +157,13 @@ def test_a_replay_that_is_interrupted_after_each_pack_counts_each_event_once(
     assert "Resumed after 6 events" in run(stage, "replay", "--to", "siem", "--from", path).stdout
     counts = [one.get("relay_summary", {}).get("count") for one in stage.waiting("siem")]
     assert counts == [None, None, None, 3, 2, 2]
+
+
+@pytest.mark.parametrize(("hours", "closes"), [(1, False), (3, True)])
+async def test_a_group_does_not_wait_for_a_server_whose_clock_has_stepped_back(store, hours, closes):
+    await route(store, events(3))
+    due = store.keys.of(0, keys.groups_due("siem"))
+    (group,) = await store.link.call("ZRANGE", due, 0, -1)
+    await store.link.call("ZINCRBY", due, hours * 3_600_000, group)
+    await close_due(store, 0, "siem")
+    assert [one["count"] for one in (await queued(store))[1]] == ([2] if closes else [])

@@ -108,7 +108,11 @@ end
 
 local function close(keys, order)
   local state, groups, due, claims, closed, inbox = unpack(keys)
-  local name, most_bytes, at_once = unpack(order)
+  local name, most_bytes, at_once, longest_ms = unpack(order)
+  -- No group waits so long, unless the server's clock has stepped back or the window has been shortened.
+  for _, group in ipairs(call('ZRANGEBYSCORE', due, now + longest_ms, '+inf', 'LIMIT', 0, at_once)) do
+    call('ZADD', due, now, group)
+  end
   -- A step deletes its own claims, unless a worker without the setting took it.
   if call('XLEN', inbox) == 0 then call('DEL', claims) end
   local excess = (tonumber(call('HGET', state, 'group_bytes:' .. name)) or 0) - most_bytes
