@@ -12,7 +12,7 @@ from relay.config.schema import Route
 from relay.delivery.token_scrubbing import scrubbed
 from relay.events import Event, Json, JsonObject, as_streamed
 from relay.events.fingerprint import fingerprints
-from relay.events.jsontext import parse_object
+from relay.events.jsontext import parse_object, value_at
 from relay.events.relay_fields import DETECTION, SUMMARY
 from relay.events.shapes import TEST_FIELD
 from relay.formats import meaning_of
@@ -103,9 +103,7 @@ def _value_at(path: str, event: Event, fields: JsonObject) -> Value:
         return meaning_of(event.type, fields)[path.removeprefix("relay.")]
     if path in ("source", "event_type"):
         return _bounded(event.source if path == "source" else event.type)
-    value: Json = fields
-    for step in path.split("."):
-        value = value.get(step) if type(value) is dict else None
+    value = value_at(fields, path.split("."))
     return _bounded(fields.get(path) if value is None and path.startswith("meta.") else value)
 
 

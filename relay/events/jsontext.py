@@ -66,3 +66,18 @@ def _integer(text: str) -> int | str:
 
 def _refuse(text: str) -> NoReturn:
     raise ValueError(f"{text} is not a JSON value")
+
+
+_decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+
+
+def top_level(line: bytes | msgspec.Raw) -> JsonObject:
+    """An object's members, with the values left as the bytes that they were."""
+    return _decode_level(line)
+
+
+def value_at(value: Json, steps: list[str]) -> Json:
+    """None where the path of keys leads nowhere."""
+    for step in steps:
+        value = value.get(step) if type(value) is dict else None
+    return value

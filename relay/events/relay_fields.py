@@ -8,7 +8,7 @@ import re
 import msgspec
 
 from relay.events.event import Event
-from relay.events.jsontext import JsonObject
+from relay.events.jsontext import JsonObject, top_level
 
 SUMMARY = "relay_summary"
 DETECTION = "relay_detection"
@@ -25,7 +25,6 @@ SENT_PREFIX = "sent_"
 
 _ESCAPED_LETTER = re.compile(rb"\\u00[5-7]")
 """It could spell a reserved name. GitLab escapes only `<`, `>` and `&`."""
-_decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
 class SummaryFields(msgspec.Struct, omit_defaults=True):
@@ -107,7 +106,7 @@ def rename_reserved(event: Event) -> None:
     if not typed and parsed.keys().isdisjoint(RESERVED):
         return
     try:
-        fields: JsonObject = _decode_level(event.line)
+        fields: JsonObject = top_level(event.line)
     except ValueError:
         fields = parsed
     for key in fields.keys() & RESERVED:

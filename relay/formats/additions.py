@@ -5,8 +5,7 @@ from collections.abc import Iterator, Mapping
 import msgspec
 
 from relay.events import Json, JsonObject
-
-_decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+from relay.events.jsontext import top_level as top_level
 
 
 class Additions:
@@ -21,11 +20,6 @@ class Additions:
         for path, value in self._paths:
             _set(document, path, value)
         return document
-
-
-def top_level(line: bytes | msgspec.Raw) -> JsonObject:
-    """An object's members, with the values left as the bytes that they were."""
-    return _decode_level(line)
 
 
 def _leaves(path: list[str], value: Json) -> Iterator[tuple[list[str], msgspec.Raw]]:

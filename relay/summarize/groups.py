@@ -15,6 +15,7 @@ from relay.config.destination import Summarize
 from relay.config.field_names import MEANING_FIELDS
 from relay.config.routes import Condition, Operators
 from relay.events import Event, Json, JsonObject, as_streamed
+from relay.events.jsontext import value_at
 from relay.events.relay_fields import DETECTION, SUMMARY, SummaryFields
 from relay.events.shapes import TEST_FIELD
 from relay.events.times import now_ms, parse_ms, rfc3339
@@ -182,9 +183,7 @@ class Grouping:
             return ()
         streamed, shared = as_streamed(fields), {}
         for path, steps in self._by.items():
-            value: Json = streamed
-            for step in steps:
-                value = value.get(step) if type(value) is dict else None
+            value = value_at(streamed, steps)
             if value is None and steps[0] == "meta" and "meta" not in fields:
                 value = fields.get(path)  # audit_json.log has keys such as "meta.user".
             if value is not None:

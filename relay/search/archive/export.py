@@ -18,6 +18,7 @@ import msgspec
 
 from relay.errors import ConflictError
 from relay.events import Event
+from relay.events.jsontext import top_level
 from relay.events.relay_fields import LOOK_UPS
 from relay.events.times import now_ms, rfc3339
 from relay.files import sync_folder
@@ -31,8 +32,6 @@ _WRITTEN_AT_ONCE = 200
 _TIME_DIGITS = 13
 _LOOKED_UP = (*LOOK_UPS, "author_name")
 """They can differ between copies of one event. GitLab looks the name up for each send."""
-
-_decode_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
 class _Sorter:
@@ -155,7 +154,7 @@ class Export:
 def _identity(keyed: bytes) -> bytes:
     """Without an `id`, only the same bytes are the same event."""
     with contextlib.suppress(ValueError, RecursionError):
-        fields = _decode_level(keyed[_TIME_DIGITS:])
+        fields = top_level(keyed[_TIME_DIGITS:])
         if bytes(fields.get("id", b"null")) not in (b"null", b'""'):
             keyed = msgspec.json.encode({name: fields[name] for name in fields if name not in _LOOKED_UP})
     return hashlib.sha256(keyed).digest()
