@@ -4,7 +4,7 @@ import time
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LATEST_MS = 9_000_000_000_000  # Later times overflow the 64-bit nanoseconds of some destinations.
 
 
@@ -22,9 +22,12 @@ def parse_ms(value: object) -> int | None:
         return None
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=UTC)
-    since = moment - _EPOCH  # Dividing this by a millisecond takes far longer.
-    milliseconds = (since.days * 86_400 + since.seconds) * 1000 + since.microseconds // 1000
-    return milliseconds if 0 <= milliseconds <= _LATEST_MS else None
+    return milliseconds if 0 <= (milliseconds := to_ms(moment)) <= _LATEST_MS else None
+
+
+def to_ms(moment: datetime) -> int:
+    since = moment - EPOCH  # Dividing this by a millisecond takes far longer.
+    return (since.days * 86_400 + since.seconds) * 1000 + since.microseconds // 1000
 
 
 def rfc3339(milliseconds: int) -> str:
@@ -37,4 +40,4 @@ def rfc3339(milliseconds: int) -> str:
 @lru_cache(maxsize=256)
 def _whole_minute(minute: int) -> str:
     """Most of the work, and the same for events that come close together."""
-    return (_EPOCH + timedelta(0, minute * 60)).isoformat()[:16]
+    return (EPOCH + timedelta(0, minute * 60)).isoformat()[:16]

@@ -6,7 +6,7 @@ import time
 from relay import metrics
 from relay.store import FullError, Store, StoreError, summaries
 from relay.store.core.summary_receipts import summary_id
-from relay.summarize.groups import summary
+from relay.summarize.totals import summary
 
 _SECONDS = 1.0
 

@@ -1,26 +1,25 @@
 """The router's part: decides which events go whole, and counts the others in the router's own step."""
 
 import asyncio
-from collections.abc import Callable, Collection, Sequence
+from bisect import bisect
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
-from typing import cast
+from itertools import accumulate, chain, pairwise
 
 from relay.config import Config
+from relay.events import Event
 from relay.routing.fan_out import DecodedEntry
 from relay.store import Store, Transaction, summaries
 from relay.store.core import packs
 from relay.store.queues.steps import Routed
-from relay.store.summaries import GroupPart, GroupTotals, Offer, Timing
-from relay.summarize.groups import Grouping, Member, add_up
+from relay.store.summaries import GroupPart, Offer, Timing
+from relay.summarize.groups import Grouping, Sorter
+from relay.summarize.totals import Group
 
 _LATE_MS = 30_000
 """How long a group waits for more, after its window and after its last event. At most one more window."""
 _SLICE_BYTES = 256 * 1024
 """Other steps' packs pass a socket in pieces, one at each turn of the event loop. So it turns this often."""
-
-_Candidates = list[tuple[DecodedEntry, list[tuple[int, Member]]]]
-"""The entries with events that may be counted, and those events with their positions."""
 
 
 class Summarizer:
@@ -35,62 +34,73 @@ class Summarizer:
         self, shard: int, opened: Sequence[DecodedEntry], repeats: Sequence[Collection[bytes]]
     ) -> Callable[[Routed], None]:
         """Marks the events that are held back. The result makes the step count them."""
-        counts, sizes = [], [one.entry.size for one in opened]
+        step, counts = _Step(opened), []
+        dropped = step.numbers(map(DecodedEntry.dropped, opened, repeats))
         for name, grouping in self._groupings.items():
-            found: _Candidates = []
-            async with self._reading:
-                for part in packs.cut(sizes, len(sizes), _SLICE_BYTES):
-                    await asyncio.sleep(0)
-                    read = partial(_candidates, name, grouping, opened[part], repeats[part])
-                    found += await packs.work_on(sum(sizes[part]), read)
-            if found:
-                timing = Timing(grouping.every_ms, min(grouping.every_ms, _LATE_MS))
-                held = await self._hold(shard, name, timing, found)
-                counts.append(partial(_count, name, timing, [entry.pack.id for entry, _ in found], held))
+            sorter = await self._sort(step, name, dropped)
+            if not (groups := sorter.groups.values()):
+                continue
+            timing = Timing(grouping.every_ms, min(grouping.every_ms, _LATE_MS))
+            whole = step.numbers(await summaries.claim(self._store, shard, name, timing, step.offers(groups)))
+            if not whole <= {group.first_number for group in groups}:  # By an earlier try, or a full share.
+                sorter = await self._sort(step, name, dropped | whole)
+            counts.append(partial(step.count, name, timing, step.hold(name, sorter, whole)))
         return lambda routed: routed.indivisible.extend(counts)
 
-    async def _hold(self, shard: int, name: str, timing: Timing, found: _Candidates) -> list[list[Member]]:
-        """The events to count, by group."""
-        offers: list[tuple[bytes, list[Offer]]] = []
-        groups: dict[str, list[Member]] = {}
-        for entry, candidates in found:
-            offers.append((entry.pack.id, []))
-            for position, member in candidates:
-                if member.group not in groups:
-                    groups[member.group] = []
-                    offers[-1][1].append(Offer(position, member.group, member.end_ms, member.id_json))
-        firsts, mark = await summaries.claim(self._store, shard, name, timing, offers), (name,)
-        for (entry, candidates), whole in zip(found, firsts, strict=True):
-            for position, member in candidates:
-                if whole is not None and position not in whole:
-                    entry.judged[position].held += mark
-                    groups[member.group].append(member)
-        return [members for members in groups.values() if members]
+    async def _sort(self, step: "_Step", name: str, left_out: set[int]) -> Sorter:
+        sorter = Sorter(self._groupings[name])
+        async with self._reading:
+            for part in packs.cut(step.sizes, len(step.sizes), _SLICE_BYTES):
+                await asyncio.sleep(0)
+                await packs.work_on(
+                    sum(step.sizes[part]), partial(sorter.add, step.routed(name, part, left_out))
+                )
+        return sorter
 
 
-def _candidates(
-    name: str, grouping: Grouping, opened: Sequence[DecodedEntry], repeats: Sequence[Collection[bytes]]
-) -> _Candidates:
-    routed = [
-        (entry, [n for n, one in enumerate(entry.judged) if name in one.verdict.to and n not in dropped])
-        for entry, dropped in zip(opened, map(DecodedEntry.dropped, opened, repeats), strict=True)
-    ]
-    members = iter(grouping.members([entry.judged[n].event for entry, places in routed for n in places]))
-    found = [
-        (entry, [pair for pair in zip(places, islice(members, len(places)), strict=True) if pair[1]])
-        for entry, places in routed
-    ]
-    return cast(_Candidates, [pair for pair in found if pair[1]])
+class _Step:
+    """The events of a step's entries, numbered through."""
 
+    def __init__(self, opened: Sequence[DecodedEntry]) -> None:
+        self.sizes, self._packs = [one.entry.size for one in opened], [one.pack.id for one in opened]
+        self._events = list(chain.from_iterable(entry.judged for entry in opened))
+        self._starts = list(accumulate((len(entry.judged) for entry in opened), initial=0))
 
-def _count(
-    name: str, timing: Timing, pack_ids: Sequence[bytes], held: Sequence[list[Member]], move: Transaction
-) -> None:
-    """The events have their refs by now."""
-    parts = []
-    for members in held:
-        first = members[0]
-        totals = add_up(GroupTotals("null", first.values), members)
-        parts.append(GroupPart(first.group, first.end_ms, totals, [one.event.ref for one in members]))
-    size = sum([len(one.event.line) for members in held for one in members])
-    summaries.count(move, name, timing, pack_ids, parts, size)
+    def numbers(self, positions: Iterable[set[int] | None]) -> set[int]:
+        """Of the events at these positions in each entry. None stands for all."""
+        found: set[int] = set()
+        for (start, stop), its in zip(pairwise(self._starts), positions, strict=True):
+            found.update(range(start, stop) if its is None else [start + n for n in its])
+        return found
+
+    def routed(self, name: str, entries: slice, left_out: set[int]) -> Iterator[tuple[int, Event]]:
+        start, stop = self._starts[entries.start], self._starts[entries.stop]
+        numbered = enumerate(self._events[start:stop], start)
+        return ((n, one.event) for n, one in numbered if name in one.verdict.to and n not in left_out)
+
+    def offers(self, groups: Iterable[Group]) -> list[tuple[bytes, list[Offer]]]:
+        """For each pack, its events that are the first of their groups in this step."""
+        offers: list[tuple[bytes, list[Offer]]] = [(pack, []) for pack in self._packs]
+        for group in groups:
+            entry = bisect(self._starts, group.first_number) - 1
+            position = group.first_number - self._starts[entry]
+            offers[entry][1].append(Offer(position, group.name, group.end_ms, group.first_id))
+        return offers
+
+    def hold(self, name: str, sorter: Sorter, whole: set[int]) -> list[Group]:
+        """The groups that count any event. The step's first counts too, if its group was open before."""
+        events, groups, mark = self._events, sorter.groups.values(), (name,)
+        sorter.add([(n, events[n].event) for group in groups if (n := group.first_number) not in whole])
+        for group in groups:
+            for number in group.numbers:
+                events[number].held += mark
+        return [group for group in groups if group.numbers]
+
+    def count(self, name: str, timing: Timing, held: Sequence[Group], move: Transaction) -> None:
+        """The events have their refs by now."""
+        refs = [one.event.ref for one in self._events]
+        parts = [
+            GroupPart(group.name, group.end_ms, group.totals("null"), [refs[n] for n in group.numbers])
+            for group in held
+        ]
+        summaries.count(move, name, timing, self._packs, parts, sum(group.size for group in held))

@@ -16,8 +16,8 @@ from relay.store.core import keys, packs
 from relay.store.core.receipts import Refs
 from relay.store.queues import steps
 from relay.summarize.closing import close_due
-from relay.summarize.groups import summary
 from relay.summarize.step import Summarizer
+from relay.summarize.totals import summary
 from tests.harness.commands import run
 from tests.harness.events import event, events
 from tests.harness.stage import Stage, entries_of

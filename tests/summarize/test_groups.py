@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from relay.config.destination import Summarize
-from relay.store.summaries import GroupTotals
-from relay.summarize.groups import Grouping, add_up, summary
+from relay.store.summaries import MOST_ADDRESSES
+from relay.summarize.groups import Grouping, Sorter
 from relay.summarize.replay import ReplayGroups
+from relay.summarize.totals import summary
 from tests.gitlab_shapes import SHAPES, received, streamed
 from tests.harness.commands import run
 from tests.harness.events import event
@@ -22,8 +23,21 @@ def git(action="git-upload-pack", **message):
     return {"details": {"author_class": "User", "custom_message": {"action": action, **message}}}
 
 
-def members(*items, **settings):
-    return Grouping(Summarize(every=3600, **settings)).members(stored(items))
+def groups_of(events, **settings):
+    """Each event's group, or None. The first of a group is counted too."""
+    sorter = Sorter(Grouping(Summarize(every=3600, **settings)))
+    sorter.add(enumerate(events))
+    sorter.add([(group.first_number, events[group.first_number]) for group in sorter.groups.values()])
+    found = {number: group for group in sorter.groups.values() for number in group.numbers}
+    return [found.get(number) for number in range(len(events))]
+
+
+def groups(*items, **settings):
+    return groups_of(stored(items), **settings)
+
+
+def summary_of(group):
+    return summary("s", group.totals("null")).fields()
 
 
 @pytest.mark.parametrize(
@@ -42,7 +56,7 @@ def members(*items, **settings):
     ],
 )
 def test_pushes_other_types_samples_and_anything_odd_go_whole(item):
-    assert [one is None for one in members(event(), item)] == [False, True]
+    assert [one is None for one in groups(event(), item)] == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -56,6 +70,8 @@ def test_pushes_other_types_samples_and_anything_odd_go_whole(item):
         ({"ip_address": "10.1.2.3"}, {"ip_address": ""}, False),
         ({"author_id": -3, "author_name": "argocd"}, {"author_id": -3, "author_name": "backup"}, False),
         ({"author_id": 1}, {"author_id": True}, False),
+        ({"author_id": 1}, {"author_id": 1.0}, False),
+        ({"entity_path": "x" * 300}, {"entity_path": "x" * 300}, True),
         ({}, {"entity_id": 30}, False),
         ({}, {"event_type": JOB_TOKEN}, False),
         (git(verb="pull"), git(verb="clone"), False),
@@ -64,40 +80,49 @@ def test_pushes_other_types_samples_and_anything_odd_go_whole(item):
     ],
 )
 def test_the_default_groups(one, other, together):
-    first, second = members(event(**one), event(**other))
-    assert (first.group == second.group) == together
+    first, second = groups(event(**one), event(**other))
+    assert (first.name == second.name) == together
 
 
 def test_a_by_of_ones_own_tells_private_addresses_apart():
     items = event(ip_address="10.0.0.1"), event(ip_address="10.0.0.2")
-    assert len({one.group for one in members(*items, by=("ip_address",))}) == 2
+    assert len({one.name for one in groups(*items, by=("ip_address",))}) == 2
 
 
 def test_the_id_of_a_replayed_summary_says_nothing_of_what_redaction_may_hide():
     def ids(*items):
-        groups, found = ReplayGroups(None, "siem", Summarize(every=3600)), stored(items)
-        groups.whole([replace(one, ref=ref) for ref, one in enumerate(found)])
-        return [one.summary.id() for pack in groups.summaries(of_all=True) for one in pack]
+        replay, found = ReplayGroups(None, "siem", Summarize(every=3600)), stored(items)
+        replay.whole([replace(one, ref=ref) for ref, one in enumerate(found)])
+        return [one.summary.id() for pack in replay.summaries(of_all=True) for one in pack]
 
     one, other = event(), event(author_name="Someone", ip_address="192.0.2.99")
     assert ids(one, one) == ids(other, other)
     assert len({*ids(one, one), *ids(one, one, one), *ids(one, other, one, one, other)}) == 4
 
 
+def test_a_replay_closes_a_group_with_many_addresses_and_the_next_event_goes_whole():
+    items = [event(id=n, ip_address=f"10.0.{n // 250}.{n % 250}") for n in range(MOST_ADDRESSES + 4)]
+    replay = ReplayGroups(None, "siem", Summarize(every=3600))
+    whole = replay.whole([replace(one, ref=ref) for ref, one in enumerate(stored(items))])
+    made = [one.summary.fields()["relay_summary"] for pack in replay.summaries(of_all=True) for one in pack]
+    assert [one.ref for one in whole] == [0, MOST_ADDRESSES + 1]
+    assert [(one["count"], len(one["addresses"])) for one in made] == [(MOST_ADDRESSES,) * 2, (2, 2)]
+
+
 def test_match_replaces_the_default_and_unless_narrows_it():
     items = event(), event(author_id=8), event(event_type="user_created")
-    assert list(map(bool, members(*items, unless={"author_id": ("8",)}))) == [True, False, False]
-    assert list(map(bool, members(*items, match={"event_type": ("user_*",)}))) == [False, False, True]
-    assert list(map(bool, members(*items, unless={"relay.severity": ("*",)}))) == [False, False, False]
+    assert list(map(bool, groups(*items, unless={"author_id": ("8",)}))) == [True, False, False]
+    assert list(map(bool, groups(*items, match={"event_type": ("user_*",)}))) == [False, False, True]
+    assert list(map(bool, groups(*items, unless={"relay.severity": ("*",)}))) == [False, False, False]
 
 
 def test_a_summary_states_only_what_is_true_of_all_its_events():
-    held = members(
+    held, _ = groups(
         event(author_id=1, created_at="2026-03-04T05:30:00Z", **git(written_bytes=5)),
         event(author_id=2, entity_id=30, ip_address="10.0.0.1", **git(written_bytes=7)),
         by=("entity_type", "details.custom_message.action", "details.absent"),
     )
-    assert summary("s", add_up(GroupTotals("null", held[0].values), held)).fields() == {
+    assert summary_of(held) == {
         "id": "s",
         "event_type": "repository_git_operation",
         "created_at": "2026-03-04T05:30:00.000Z",
@@ -153,16 +178,17 @@ def test_settings_that_cannot_work_are_refused(make_relay, wrong):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_each_of_gitlabs_shapes_is_read_as_the_stream_is(shape):
     fields = streamed("repository_git_operation", {"action": "git-upload-pack", "written_bytes": 5})
-    one, other = Grouping(Summarize(every=3600)).members([received(fields), received(SHAPES[shape](fields))])
-    assert (other.group, other.address, other.written) == (one.group, one.address, 5)
-    assert one.address
+    one, other = groups_of([received(fields), received(SHAPES[shape](fields))])
+    counted = summary_of(one)["relay_summary"]
+    assert one is other
+    assert (counted["addresses"], counted["written_bytes"]) == ([fields["ip_address"]], 10)
 
 
 def test_a_message_counts_where_a_setting_names_it():
     items = [event(event_type=JOB_TOKEN, details={"custom_message": text}) for text in ("job 1", "job 2")]
-    assert len({one.group for one in members(*items)}) == 1
-    assert len({one.group for one in members(*items, by=("details.custom_message",))}) == 2
-    assert list(map(bool, members(*items, unless={"details.custom_message": ("* 2",)}))) == [True, False]
+    assert len({one.name for one in groups(*items)}) == 1
+    assert len({one.name for one in groups(*items, by=("details.custom_message",))}) == 2
+    assert list(map(bool, groups(*items, unless={"details.custom_message": ("* 2",)}))) == [True, False]
 
 
 ODD = st.recursive(
@@ -188,11 +214,11 @@ KEYS = [
 @given(st.dictionaries(st.sampled_from(KEYS), ODD, max_size=3))
 def test_an_odd_event_goes_whole_or_has_a_summary_and_does_not_affect_its_neighbour(changes):
     for by in (None, ("details", "details.custom_message.user", "meta", "meta.user")):
-        plain, odd = members(event(), event() | changes, match={"source": ("gitlab",)}, by=by)
+        plain, odd = groups(event(), event() | changes, match={"source": ("gitlab",)}, by=by)
         assert plain
         if odd:
-            made = summary("s", add_up(GroupTotals(odd.id_json, odd.values), [odd]))
-            assert made.fields()["relay_summary"]["count"] == 1
+            made = summary("s", odd.totals(odd.first_id))
+            assert made.fields()["relay_summary"]["count"] == 1 + (odd is plain)
 
 
 @pytest.mark.parametrize(
@@ -201,6 +227,9 @@ def test_an_odd_event_goes_whole_or_has_a_summary_and_does_not_affect_its_neighb
         ("ip_address", {"ip_address": "2"}, {}),
         ("target_id", {"target_id": 2}, {}),
         ("id", {"id": 2}, {"id": 3}),
+        ("number", {"number": 2}, {"number": 3}),
+        ("time", {"time": 2}, {}),
+        ("id.b", {"id": {"b": 2}}, {"id": {"b": 3}}),
         ("a.b", {"a": {"b": 2}}, {"a": {"b": 3}}),
         ('a"b', {'a"b': 2}, {}),
         ("meta.user", {"meta.user": 2}, {}),
@@ -210,4 +239,4 @@ def test_an_odd_event_goes_whole_or_has_a_summary_and_does_not_affect_its_neighb
 )
 def test_what_was_decided_for_one_event_is_not_taken_for_another_that_differs(path, one, other):
     items = event() | other, event() | one, event() | other
-    assert list(map(bool, members(*items, unless={path: ("2",)}))) == [True, False, True]
+    assert list(map(bool, groups(*items, unless={path: ("2",)}))) == [True, False, True]
