@@ -58,22 +58,23 @@ class Enricher:
             known = users.get(event.source)
             author = known.get(author_id) if known is not None and author_id else b""
             affected = known.get(affected_id) if affected_id and known is not None else b""
-            place = places.get(address)
+            place = places.get(address, b"")
             if author is None or affected is None or (unread and address in unread):
                 lacking.add(event.ref)
-            # The formats split them off the end again, in this order. The usual case needs no list.
-            if author and place and not affected:
-                line = b"".join((event.line[:-1], _AUTHOR, author, _PLACE, place, b"}"))
-            else:
-                parts = [event.line[:-1]]
-                if author:
-                    parts += _AUTHOR, author
-                if affected:
-                    parts += _AFFECTED_USER, affected
-                if place:
-                    parts += _PLACE, place
-                parts.append(b"}")
-                line = b"".join(parts)
+                author, affected = author or b"", affected or b""
+            # The formats split them off the end again, in this order.
+            line = b"".join(
+                (
+                    event.line[:-1],
+                    author and _AUTHOR,
+                    author,
+                    affected and _AFFECTED_USER,
+                    affected,
+                    place and _PLACE,
+                    place,
+                    b"}",
+                )
+            )
             enriched.append(
                 EnrichedEvent(
                     event.ref, event.source, event.type, event.received_ms, line, event.unparsed, event
