@@ -97,6 +97,8 @@ class Router:
             ):
                 self._next_take[reader.shard] = time.monotonic() + _GATHER_SECONDS
         async with reader.letting_go(entries):
+            for _ in range(2):  # The next loop's take goes out, so Redis serves it while this one decodes.
+                await asyncio.sleep(0)
             if entries and not await self._fetch_and_route(reader, entries, stop):
                 await reader.release(entries)
 
