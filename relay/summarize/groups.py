@@ -53,7 +53,9 @@ class Grouping:
         self._matches = (1 << len(matches)) - 1
         self._unless = 1 << len(matches) if settings.unless else 0
         by = _BY if settings.by is None else settings.by
-        self.place = _place if settings.by is None else _exact if "ip_address" in by else lambda _: ""
+        self.place: Callable[[str], str] = (
+            _place if settings.by is None else str if "ip_address" in by else lambda _: ""
+        )
         self._by = {path: path.split(".") for path in by if path not in (*BESIDE_THE_LINE, "ip_address")}
         named = {*(path for clause in (*matches, settings.unless) for path in clause), *self._by}
         self.reader = Reader(named)
@@ -132,7 +134,7 @@ class Sorter:
                     whole.append(event)
                     continue
                 message, named = member.details.custom_message, None
-            created, address = member.created_at, member.ip_address
+            created, address = member.created_at, member.ip_address or ""
             if not start <= created < end:
                 start, end, end_ms = self._grouping.window(created)
             key = event.source, event.type, named, end_ms, place(address)
@@ -172,9 +174,5 @@ class Sorter:
 
 
 @lru_cache(maxsize=_REMEMBERED)
-def _place(address: str | None) -> str:
-    return "private" if _IS_PRIVATE.holding("", "", {"ip_address": address}) else f"at {_exact(address)}"
-
-
-def _exact(address: str | None) -> str:
-    return address or ""
+def _place(address: str) -> str:
+    return "private" if _IS_PRIVATE.holding("", "", {"ip_address": address}) else f"at {address}"

@@ -27,6 +27,8 @@ _Size = Annotated[int, msgspec.Meta(ge=0, lt=2**40)]
 _Simple = Annotated[str, msgspec.Meta(max_length=255)] | int | None | UnsetType
 """Such values are equal only if their JSON is, unlike 1, 1.0 and true."""
 
+_encode = msgspec.json.Encoder().encode
+
 
 class _Transfer(msgspec.Struct, gc=False):
     written_bytes: _Size | None = 0
@@ -47,7 +49,7 @@ class Member(msgspec.Struct, gc=False, kw_only=True):
 
     @property
     def id_json(self) -> str:
-        text = msgspec.json.encode(self.id)
+        text = _encode(self.id)
         return text.decode() if type(self.id) in (str, int) and len(text) <= _LONGEST_WORD else "null"
 
 
@@ -83,7 +85,7 @@ class Reader:
             fields = as_streamed(event.fields())
             if (created_ms := parse_ms(fields.get("created_at"))) is not None:
                 usual = {"created_at": rfc3339(created_ms), "ip_address": fields.get("ip_address")}
-                member = msgspec.json.decode(msgspec.json.encode(fields | usual), type=Member)
+                member = msgspec.json.decode(_encode(fields | usual), type=Member)
                 if type(member.details.custom_message) is not _Transfer:
                     member.details.custom_message = self.no_message
                 return member

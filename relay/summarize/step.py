@@ -2,7 +2,7 @@
 
 import asyncio
 from bisect import bisect
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from itertools import accumulate, chain, pairwise
 
@@ -73,10 +73,10 @@ class _Step:
             found.update(range(start, stop) if its is None else [start + n for n in its])
         return found
 
-    def routed(self, name: str, entries: slice, left_out: set[int]) -> Iterator[tuple[int, Event]]:
+    def routed(self, name: str, entries: slice, left_out: set[int]) -> list[tuple[int, Event]]:
         start, stop = self._starts[entries.start], self._starts[entries.stop]
         numbered = enumerate(self._events[start:stop], start)
-        return ((n, one.event) for n, one in numbered if name in one.verdict.to and n not in left_out)
+        return [(n, one.event) for n, one in numbered if name in one.verdict.to and n not in left_out]
 
     def offers(self, groups: Iterable[Group]) -> list[tuple[bytes, list[Offer]]]:
         """For each pack, its events that are the first of their groups in this step."""

@@ -27,13 +27,19 @@ class Group(msgspec.Struct, gc=False):
     latest: datetime = EPOCH
     written: int = 0
     received: int = 0
-    addresses: set[str | None] = set()
+    addresses: set[str] = set()
 
     def totals(self, first_id: str) -> GroupTotals:
-        count, addresses = len(self.numbers), {address or "" for address in self.addresses}
         first_ms, last_ms = to_ms(self.earliest), to_ms(self.latest)
         return GroupTotals(
-            first_id, self.values, count, first_ms, last_ms, self.written, self.received, addresses
+            first_id,
+            self.values,
+            len(self.numbers),
+            first_ms,
+            last_ms,
+            self.written,
+            self.received,
+            self.addresses,
         )
 
 
