@@ -18,61 +18,14 @@ from relay.events.relay_fields import DETECTION, RESERVED, SUMMARY
 from relay.events.shapes import COLUMNS, REPEATED, is_log_line, other_places
 from relay.formats import derived
 from relay.formats.people import redact_people
+from relay.formats.redaction_paths import MASK as MASK
+from relay.formats.redaction_paths import REMOVED, PathRule, mask, remove
 
-MASK = "[redacted]"
-
-_REMOVED = object()
 _TWINS = {one: other for key in REPEATED for one, other in permutations((key, f"details.{key}"))}
 
 _decode = msgspec.json.Decoder(float_hook=msgspec.Raw).decode  # Raw keeps a number's spelling.
 _encode = msgspec.json.encode
 _canonical = msgspec.json.Encoder(order="sorted").encode
-
-
-class _Rule:
-    """One path, and what becomes of the values that it reaches."""
-
-    def __init__(self, path: str, change: Callable[[Json], Json]) -> None:
-        self.path = path
-        self.change = change
-        # A key may itself hold dots, so every way to cut the path in two is tried. Each cut leads to
-        # the position in the path at which the rest begins, or to None when there is no rest.
-        parts = path.split(".")
-        self._cuts = [
-            [
-                (".".join(parts[start:end]), end if end < len(parts) else None)
-                for end in range(start + 1, len(parts) + 1)
-            ]
-            for start in range(len(parts))
-        ]
-
-    def apply(self, value: Json, done: Collection[str], start: int = 0) -> bool:
-        """Whether the path reached anything. `done` has the texts that already stand for a person."""
-        found = False
-        if type(value) is dict:
-            for key, rest in self._cuts[start]:
-                if key in value:
-                    found |= self._follow(value, key, rest, done)
-        elif type(value) is list:
-            for item in value:
-                found |= self.apply(item, done, start)
-            key, rest = self._cuts[start][0]
-            if key.isdecimal() and int(key) < len(value):
-                found |= self._follow(value, int(key), rest, done)
-        return found
-
-    def _follow(self, parent: Json, key: str | int, rest: int | None, done: Collection[str]) -> bool:
-        if rest is not None:
-            return self.apply(parent[key], done, rest)
-        if self.change not in (_mask, _remove) and type(parent[key]) is str and parent[key] in done:
-            return True  # Hashed twice, a person would not equal the same one elsewhere.
-        if (changed := self.change(parent[key])) is not _REMOVED:
-            parent[key] = changed
-        elif isinstance(key, int):
-            parent[key] = None  # Deleting would move the items that other paths name by position.
-        else:
-            del parent[key]
-        return True
 
 
 class Redactor:
@@ -83,7 +36,7 @@ class Redactor:
 
     def __init__(self, settings: Redact, name: str | None = None) -> None:
         self._key = (settings.key or "").encode()
-        treatments = ((settings.hash, self._hash), (settings.mask, _mask), (settings.remove, _remove))
+        treatments = ((settings.hash, self._hash), (settings.mask, mask), (settings.remove, remove))
 
         def by_path(places: Callable[[str], Iterable[str]]) -> dict[str, Callable[[Json], Json]]:
             return {place: change for paths, change in treatments for path in paths for place in places(path)}
@@ -96,7 +49,7 @@ class Redactor:
         self._rules_for_own_events = _rules(self._of_either_copy)
         self._change_type, self._change_details = changes.get("event_type"), changes.get("details")
         self._watches = {path: _watch(name, path) for path in changes} if name else {}
-        self._replace_person = {"hash": self._hash, "mask": _mask}.get(settings.people or "")
+        self._replace_person = {"hash": self._hash, "mask": mask}.get(settings.people or "")
         self.active = bool(changes or settings.people)
 
     def apply(self, event: Event) -> Event:
@@ -125,7 +78,7 @@ class Redactor:
         event_type = self._change_type(event.type) if self._change_type else event.type
         # Encoded even when nothing matched: the first of two keys with one name is only in the old line.
         return msgspec.structs.replace(
-            event, line=_encode(fields), type=UNKNOWN_TYPE if event_type is _REMOVED else event_type
+            event, line=_encode(fields), type=UNKNOWN_TYPE if event_type is REMOVED else event_type
         )
 
     def close(self) -> None:
@@ -146,17 +99,17 @@ class Redactor:
                 beside = streamed if key == DETECTION else {}
                 if parent is values and type(parent[name]) is list:
                     items = (self._as_at(path, item, beside) for item in parent[name])
-                    _put(parent, name, [item for item in items if item is not _REMOVED] or _REMOVED)
+                    _put(parent, name, [item for item in items if item is not REMOVED] or REMOVED)
                     continue
                 value = parent[name]
                 _put(parent, name, hidden := self._as_at(path, value, beside))
                 # A finding has it at its own path too, where no rule sees into it.
                 if _is_object_as_text(value):
-                    _Rule(path, partial(_exchanged, value, hidden)).apply(fields, ())
+                    PathRule(path, partial(_exchanged, value, hidden)).apply(fields, ())
             for part, paths in derived.looked_up(key, streamed).items():
                 change = self._strongest(paths, fields)
                 if change and part is None:
-                    own[key] = _REMOVED
+                    own[key] = REMOVED
                 elif change and part and part in values:
                     _put(values, part, change(values[part]))
                     done.add(str(values.get(part)))
@@ -181,7 +134,7 @@ class Redactor:
         value = fields
         for step in steps:
             if type(value) is dict:
-                value = value.get(step, _REMOVED)
+                value = value.get(step, REMOVED)
         return value
 
     def _strongest(self, paths: Collection[str], fields: JsonObject) -> Callable[[Json], Json] | None:
@@ -189,7 +142,7 @@ class Redactor:
         changes = [self._replace_person, *map(self._of_either_copy.get, paths)]
         if any(path in REPEATED and not fields.get(path) for path in paths):
             changes += self._change_details, self._of_either_copy.get("meta")  # As in GitLab's other shapes.
-        return next((change for change in (_remove, _mask, self._hash) if change in changes), None)
+        return next((change for change in (remove, mask, self._hash) if change in changes), None)
 
     def _count(self, found: list[str]) -> None:
         watches = self._watches
@@ -212,9 +165,9 @@ def redaction_warnings(settings: Redact) -> list[str]:
     return [describe_copy(named, copy) for named, copy in uncovered_copies(settings).items()]
 
 
-def _rules(changes: Mapping[str, Callable[[Json], Json]]) -> list[_Rule]:
+def _rules(changes: Mapping[str, Callable[[Json], Json]]) -> list[PathRule]:
     """Inner paths go first, so that the hash of an object does not depend on what was removed from it."""
-    return [_Rule(path, changes[path]) for path in sorted(changes, reverse=True)]
+    return [PathRule(path, changes[path]) for path in sorted(changes, reverse=True)]
 
 
 def _is_object_as_text(value: Json) -> bool:
@@ -226,7 +179,7 @@ def _exchanged(old: Json, new: Json, value: Json) -> Json:
 
 
 def _put(parent: JsonObject, key: str, value: Json) -> None:
-    if value is _REMOVED:
+    if value is REMOVED:
         del parent[key]
     else:
         parent[key] = value
@@ -253,11 +206,3 @@ def _fields(event: Event) -> JsonObject:
     except ValueError:
         fields = event.fields()
     return fields
-
-
-def _mask(value: Json) -> Json:
-    return None if value is None else MASK
-
-
-def _remove(value: Json) -> Json:
-    return _REMOVED
