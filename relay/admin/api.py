@@ -2,29 +2,28 @@
 
 import asyncio
 import contextlib
-import json
-from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import msgspec
 from aiohttp import web
 
 from relay import import_lock
+from relay.admin import parameters
+from relay.admin.parameters import Limit as Limit
 from relay.admin.sampler import Sampler
 from relay.delivery.work_cycle import AddLookUps
 from relay.errors import BadRequestError, ConflictError
 from relay.operations.dead_letters import DeadLetters
-from relay.operations.operator import Given, Operator, named
+from relay.operations.operator import Operator, named
 from relay.operations.replay import Replay
 from relay.operations.suspects import Suspects
 from relay.operations.throttle import Progress
 from relay.search.filters import Filter
 from relay.search.history import Search, Tail
 from relay.search.preview import Previewer
-from relay.search.query import typed_filter
 from relay.search.trace import trace
 from relay.status import losses
 from relay.store import Store, StoreError
@@ -34,141 +33,10 @@ if TYPE_CHECKING:
     from relay.search.archive.scan import ArchiveScan
 
 _STATUS_SECONDS = 3.0
-_LISTS = ("match", "unless")
-
-
-class _Nothing(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
-    """A misspelt filter is refused, since a purge without it would take too much."""
-
-
-class _Choice(_Nothing, kw_only=True):
-    match: list[str] = []
-    unless: list[str] = []
-    since: str | None = None
-    until: str | None = None
-    text: str | None = None
-
-    def filter(self, ref: str | None = None) -> Filter:
-        given = {name: getattr(self, name) for name in _Choice.__struct_fields__}
-        return Filter(**given, ref=ref)
-
-
-Limit = Annotated[int, msgspec.Meta(ge=1, le=1000)]
-
-
-class _Typed(_Choice, kw_only=True):
-    q: str | None = None
-
-    def filter(self, ref: str | None = None) -> Filter:
-        if self.q is None:
-            return super().filter(ref)
-        return typed_filter(self.q, **{name: getattr(self, name) for name in _Choice.__struct_fields__})
-
-
-class _Where(_Typed, kw_only=True):
-    archive: str | None = None
-
-
-class _Search(_Where, kw_only=True):
-    before: str | None = None
-    limit: Limit = 50
-    states: bool = False
-
-
-class _Letters(_Choice, kw_only=True):
-    destination: str | None = None
-    reason: str | None = None
-    ref: str | None = None
-
-
-class _List(_Letters, kw_only=True):
-    limit: Limit = 50
-
-
-class _Purge(_Letters, kw_only=True):
-    yes: bool = False
-    backlog: bool = False
-
-
-class _Suspects(_Letters, kw_only=True):
-    all: bool = False
-
-
-class _ListSuspects(_Suspects, kw_only=True):
-    limit: Limit = 50
-
-
-class _Reject(_Suspects, kw_only=True):
-    yes: bool = False
-
-
-class _Replay(_Typed, kw_only=True):
-    to: str
-    ignore_routes: bool = False
-    only_skipped: bool = False
-    only_missed: bool = False
-    renamed: str | None = None
-    no_summarize: bool = False
-    dry_run: bool = False
-
-
-class _WriteOff(_Nothing, kw_only=True):
-    what: str
-    reason: str = ""
-
-
-class _MoveBacklog(_Nothing, kw_only=True):
-    old: str
-    new: str
-
-
-class _Trace(_Nothing, kw_only=True):
-    id: str | None = None
-    ref: str | None = None
-    as_text: bool = False
-
-
-class _Preview(_Nothing, kw_only=True):
-    ref: str
-    destination: str
-
-
-class _Actions(_Nothing, kw_only=True):
-    limit: Limit = 50
-
-
-class _Timeline(_Nothing, kw_only=True):
-    after_ms: int = 0
-
-
-P = TypeVar("P", bound=_Nothing)
 
 
 def reply(content: object, status: int = 200) -> web.Response:
     return web.Response(body=msgspec.json.encode(content), status=status, content_type="application/json")
-
-
-async def _parameters(request: web.Request, kind: type[P]) -> P:
-    """From the query of a GET, or the JSON body of a POST."""
-    query = request.query
-    try:
-        if request.method == "GET":
-            given = {key: query.getall(key) if key in _LISTS else query[key] for key in query}
-            return msgspec.convert(given, kind, strict=False)
-        if query:
-            raise ValueError("a POST takes its parameters as a JSON body")
-        body = await request.read() or b"{}"
-        parameters = msgspec.json.decode(body, type=kind)
-        for name, times in Counter(key for key, _ in json.loads(body, object_pairs_hook=list)).items():
-            if times > 1:  # The last would win, and a filter be dropped in silence.
-                raise ValueError(f"'{name}' is given more than once")
-        return parameters
-    except (ValueError, RecursionError) as error:
-        raise BadRequestError(str(error)) from None
-
-
-def _options(given: _Nothing, *beside: str) -> Given:
-    return {name: value for name, value in msgspec.structs.asdict(given).items() if name not in beside}
 
 
 async def _stream(request: web.Request, groups: AsyncIterator[Sequence[Any]]) -> web.StreamResponse:
@@ -228,12 +96,12 @@ class Api:
         return reply(await self._sampler.fresh(_STATUS_SECONDS))
 
     async def _timeline(self, request: web.Request) -> web.Response:
-        after_ms = (await _parameters(request, _Timeline)).after_ms
+        after_ms = (await parameters.read(request, parameters.Timeline)).after_ms
         return reply({"points": [point for point in self._sampler.timeline if point.at_ms > after_ms]})
 
     @contextlib.asynccontextmanager
     async def _searching(
-        self, given: _Where, wanted: Filter, before: str | None = None
+        self, given: parameters.Where, wanted: Filter, before: str | None = None
     ) -> "AsyncIterator[Search | ArchiveScan]":
         if not given.archive:
             yield Search(self._store, wanted, before)
@@ -243,7 +111,7 @@ class Api:
             yield scan
 
     async def _search(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _Search)
+        given = await parameters.read(request, parameters.Search)
         async with self._searching(given, wanted := given.filter(), given.before) as search:
             newest = (
                 search.newest_with_states if given.states and isinstance(search, Search) else search.newest
@@ -253,13 +121,13 @@ class Api:
         return reply({"events": events, "more": more, "next": search.next, "warnings": warnings})
 
     async def _count(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _Where)
+        given = await parameters.read(request, parameters.Where)
         async with self._searching(given, wanted := given.filter()) as search:
             total = await search.count()
             return reply({"total": total, "warnings": [*wanted.notes, *await search.warnings()]})
 
     async def _export_events(self, request: web.Request) -> web.StreamResponse:
-        given = await _parameters(request, _Where)
+        given = await parameters.read(request, parameters.Where)
 
         async def lines() -> AsyncIterator[Sequence[object]]:
             async for views in search.everything():
@@ -271,12 +139,12 @@ class Api:
             return await _stream(request, lines())
 
     async def _tail(self, request: web.Request) -> web.StreamResponse:
-        tail = Tail(self._store, (await _parameters(request, _Typed)).filter())
+        tail = Tail(self._store, (await parameters.read(request, parameters.Typed)).filter())
         await tail.begin()
         return await _stream(request, tail.follow(lambda _: None))
 
     async def _trace(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _Trace)
+        given = await parameters.read(request, parameters.Trace)
         found = await trace(self._store, event_id=given.id, ref=given.ref)
         if given.as_text:  # A browser that parses an event cannot print it as it was: 1.0 becomes 1.
             for one in found.events:
@@ -284,28 +152,28 @@ class Api:
         return reply(found)
 
     async def _preview(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _Preview)
+        given = await parameters.read(request, parameters.Preview)
         previewer = await Previewer.in_process(self._store, self._process, self._enrich)
         return reply(await previewer.of_ref(self._store, given.ref, given.destination))
 
-    async def _choose(self, given: _Letters) -> DeadLetters:
+    async def _choose(self, given: parameters.Letters) -> DeadLetters:
         return await DeadLetters.choose(self._store, given.destination, given.filter(given.ref), given.reason)
 
-    async def _choose_to_change(self, given: _Letters) -> DeadLetters:
+    async def _choose_to_change(self, given: parameters.Letters) -> DeadLetters:
         wanted = given.filter(given.ref)
         return await DeadLetters.choose_to_change(self._store, given.destination, wanted, given.reason)
 
     async def _dead(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _List)
+        given = await parameters.read(request, parameters.List)
         letters, more = await (await self._choose(given)).newest(self._store, given.limit)
         return reply({"letters": letters, "more": more})
 
     async def _export(self, request: web.Request) -> web.StreamResponse:
-        chosen = await self._choose(await _parameters(request, _Letters))
+        chosen = await self._choose(await parameters.read(request, parameters.Letters))
         return await _stream(request, chosen.everything(self._store))
 
     async def _actions(self, request: web.Request) -> web.Response:
-        limit = (await _parameters(request, _Actions)).limit
+        limit = (await parameters.read(request, parameters.Actions)).limit
         found = await actions.newest(self._store, limit + 1)
         return reply({"actions": found[:limit], "more": len(found) > limit})
 
@@ -314,40 +182,40 @@ class Api:
         return Operator(self._store, named(f"the API, from {request.remote}", stated))
 
     async def _redrive(self, request: web.Request) -> web.Response:
-        given, progress = await _parameters(request, _Letters), Progress()
+        given, progress = await parameters.read(request, parameters.Letters), Progress()
         chosen = await self._choose_to_change(given)
-        await self._operator(request).redrive(chosen, _options(given, "destination"), progress)
+        await self._operator(request).redrive(chosen, parameters.options(given, "destination"), progress)
         return reply({"redriven": progress.events, "warnings": progress.warnings})
 
     async def _purge(self, request: web.Request) -> web.Response:
-        given, progress = await _parameters(request, _Purge), Progress()
+        given, progress = await parameters.read(request, parameters.Purge), Progress()
         if not given.yes:
             raise BadRequestError('a purge cannot be undone: confirm it with "yes": true')
-        chosen, options = await self._choose_to_change(given), _options(given, "destination", "yes")
+        chosen, options = await self._choose_to_change(given), parameters.options(given, "destination", "yes")
         discarded = await self._operator(request).purge(chosen, options, progress, backlog=given.backlog)
         return reply({"purged": progress.events, "backlog": discarded})
 
-    async def _choose_suspects(self, given: _Suspects) -> Suspects:
+    async def _choose_suspects(self, given: parameters.Suspects) -> Suspects:
         wanted = given.filter(given.ref)
         return await Suspects.choose(
             self._store, given.destination, wanted, given.reason, all_failed=given.all
         )
 
     async def _suspects(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _ListSuspects)
+        given = await parameters.read(request, parameters.ListSuspects)
         found, more = await (await self._choose_suspects(given)).newest(self._store, given.limit)
         return reply({"suspects": found, "more": more})
 
     async def _reject(self, request: web.Request) -> web.Response:
-        given, progress = await _parameters(request, _Reject), Progress()
+        given, progress = await parameters.read(request, parameters.Reject), Progress()
         if not given.yes:
             raise BadRequestError('the relay stops trying these events: confirm it with "yes": true')
-        chosen, options = await self._choose_suspects(given), _options(given, "destination", "yes")
+        chosen, options = await self._choose_suspects(given), parameters.options(given, "destination", "yes")
         await self._operator(request).reject(chosen, await chosen.refs(self._store), options, progress)
         return reply({"rejected": progress.events, "warnings": progress.warnings})
 
     async def _replay(self, request: web.Request) -> web.Response:
-        given, progress = await _parameters(request, _Replay), Progress()
+        given, progress = await parameters.read(request, parameters.Replay), Progress()
         if not given.since:
             raise BadRequestError("'since' is missing")
         options = {"ignore_routes": given.ignore_routes, "dry_run": given.dry_run}
@@ -356,17 +224,17 @@ class Api:
         replay = Replay(self._store, given.to, wanted, progress, summarize=not given.no_summarize, **options)
         only = {"only_skipped": given.only_skipped, "only_missed": given.only_missed}
         work = partial(replay.from_history, **only, renamed=given.renamed)
-        await self._operator(request).replay(given.to, _options(given, "to"), progress, work)
+        await self._operator(request).replay(given.to, parameters.options(given, "to"), progress, work)
         result = {"replayed": progress.events, "left_out": replay.left_out, "warnings": progress.warnings}
         return reply(result | {"summarized": replay.saving} if replay.saving.events else result)
 
     async def _write_off(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _WriteOff)
+        given = await parameters.read(request, parameters.WriteOff)
         loss = await losses.find(self._store, given.what)
         return reply(await self._operator(request).write_off(given.what, loss, given.reason))
 
     async def _move_backlog(self, request: web.Request) -> web.Response:
-        given = await _parameters(request, _MoveBacklog)
+        given = await parameters.read(request, parameters.MoveBacklog)
         moved, left = await self._operator(request).move_backlog(given.old, given.new)
         return reply({"moved": moved, "left": left})
 
