@@ -63,18 +63,14 @@ def count_loss(move: Transaction, name: str, loss: Loss, amount: int) -> None:
 
 
 async def takes_hits(store: Store, shard: int) -> bool:
-    return await _bytes(store, shard, keys.HITS) < store.budget.total * DETECTIONS / len(store.shards)
+    return await store.lane_bytes(shard, keys.HITS) < store.budget.total * DETECTIONS / len(store.shards)
 
 
 async def takes_findings(store: Store, destination: str) -> bool:
     """Findings may go a little past the most that an outbox could get, but must not crowd out the others."""
     lane, budget = keys.outbox(destination), store.budget
     most = max(budget.share(lane), budget.lendable) + budget.total * DETECTIONS / len(store.shards)
-    return await _bytes(store, SHARD, lane) < most
-
-
-async def _bytes(store: Store, shard: int, lane: str) -> int:
-    return int(await store.link.call("HGET", store.keys.state(shard), Stat.BYTES.of(lane)) or 0)
+    return await store.lane_bytes(SHARD, lane) < most
 
 
 async def lead(store: Store, process: str) -> bool:

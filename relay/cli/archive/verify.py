@@ -10,7 +10,14 @@ import click
 import msgspec
 
 from relay.cli.context import Failure, config_option, say
-from relay.cli.options.archives import BUCKET_SCHEME, Opened, checked_head, load_keys, open_archive
+from relay.cli.options.archives import (
+    BUCKET_SCHEME,
+    Opened,
+    checked_head,
+    key_option,
+    load_keys,
+    open_archive,
+)
 from relay.cli.run_operation import warn, with_progress
 from relay.errors import BadRequestError
 from relay.events.times import parse_ms
@@ -40,15 +47,12 @@ class NoVerdict(Failure):
 @click.command()
 @config_option
 @click.argument("folder", required=False, type=click.Path(file_okay=False, readable=False))
-@click.option("--destination", metavar="NAME", help="In place of FOLDER: a configured folder or bucket.")
 @click.option(
-    "--key",
-    "key_paths",
-    multiple=True,
-    type=click.Path(path_type=Path, readable=False),
-    metavar="FILE.pub",
-    help="A public key to trust; one for each key of the period. [default with --destination: its own]",
+    "--destination",
+    metavar="NAME",
+    help="In place of FOLDER: a configured folder or bucket, with its own key.",
 )
+@key_option
 @click.option("--head", metavar="HASH", help="The head that was kept elsewhere. Only this shows a cut tail.")
 @click.option("--since", metavar="TIME", help="What is older may be gone: RFC 3339, or an age such as 90d.")
 @click.option("--until", metavar="TIME", help="Leave out later objects. The chain must reach this time.")

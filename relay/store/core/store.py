@@ -63,6 +63,9 @@ class Store:
         move.count(Stat.ADMITTED, 1)  # A write even without entries, so that a probe tests the replicas too.
         await move.commit(admit=True)
 
+    async def lane_bytes(self, shard: int, lane: str) -> int:
+        return int(await self.link.call("HGET", self.keys.state(shard), Stat.BYTES.of(lane)) or 0)
+
     async def page(
         self, shard: int, lane: str, start: str, end: str, count: int, *, backwards: bool = False
     ) -> list[Entry]:

@@ -183,5 +183,4 @@ async def keep_trying(
 
 async def dead_letters_full(store: Store, shard: int, destination: str) -> bool:
     lane = keys.dead(destination)
-    used = await store.link.call("HGET", store.keys.state(shard), Stat.BYTES.of(lane))
-    return int(used or 0) >= store.budget.share(lane)
+    return await store.lane_bytes(shard, lane) >= store.budget.share(lane)
