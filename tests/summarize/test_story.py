@@ -50,6 +50,7 @@ def test_counts_survive_a_kill_and_are_traced_shown_and_replayed(make_relay, mak
     expected = {"count": 9, "first_at": now, "last_at": now, "addresses": addresses, "first_id": "read-0"}
     assert made["relay_summary"] == expected
     assert (made["author_id"], made["entity_path"], "ip_address" in made) == (7, "acme/app", False)
+    assert run(relay, "search").stdout.count("9 more: repository_git") == 1
     (traced,) = lines(relay, "trace", "read-7")[0]["events"]
     assert traced["destinations"]["siem"]["summaries"] == [made["id"]]
     assert "siem gets only a summary" in run(relay, "trace", "read-7", "--preview").stdout

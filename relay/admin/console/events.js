@@ -28,7 +28,9 @@ const listing = new Listing("event-list", {
   titles: () => [inArchive() ? "Created (UTC)" : "Received (UTC)", "Id", "Type", "Author", "Entity", inArchive() ? "Event" : "Destinations"],
   row(item) {
     const named = (key) => field(item.event[key] ?? item.event.details?.[key]);
-    const cells = [cell("text", field(item.event_type)), cell("text", named("author_name")), cell("text", named("entity_path"))];
+    const more = item.event?.relay_summary?.count;
+    const type = Number.isInteger(more) ? `${more} more: ${item.event_type}` : item.event_type;
+    const cells = [cell("text", field(type)), cell("text", named("author_name")), cell("text", named("entity_path"))];
     if (!inArchive()) return traceRow("events", item, item.received_at, cells, cell("", states(item)));
     // Only the history can be traced, so the row shows the event itself.
     const whole = el("details", {}, el("summary", {}, "Show"), el("pre", {}, JSON.stringify(item.event, null, 2)));

@@ -11,6 +11,8 @@ import msgspec
 from relay.cli.output.column_widths import ESSENTIAL, GAP, Need, share_out
 from relay.cli.output.text_width import CUT, clip, pad, terminal_width, width
 from relay.events import JsonObject, parse_object
+from relay.events.jsontext import value_at
+from relay.events.relay_fields import SUMMARY
 from relay.logs import inert
 from relay.search.views import EventView
 
@@ -52,13 +54,19 @@ def _id_forms(view: EventView, text: str) -> Sequence[str]:
     return (text,) if len(text) <= _REF_WIDTH else (text, by_ref)
 
 
+def _type(view: EventView, fields: JsonObject) -> str:
+    """A summary has the type of its events, and must not pass for one of them."""
+    count = value_at(fields, [SUMMARY, "count"])
+    return f"{count} more: {view.event_type}" if type(count) is int else view.event_type
+
+
 def time_column(title: str, attribute: str) -> Column:
     return Column(title, 20, lambda view, _: getattr(view, attribute)[:19] + "Z", True, _time_forms, 0)
 
 
 # An event without an id is traced by its ref.
 ID = Column("ID", 12, lambda view, _: view.id or f"--ref {view.ref}", True, _id_forms, -1)
-TYPE = Column("TYPE", 30, lambda view, _: view.event_type, expendable=ESSENTIAL)
+TYPE = Column("TYPE", 30, _type, expendable=ESSENTIAL)
 
 _Cell = Sequence[str]
 """Its forms, longest first."""
