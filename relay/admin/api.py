@@ -96,12 +96,12 @@ class Api:
         return reply(await self._sampler.fresh(_STATUS_SECONDS))
 
     async def _timeline(self, request: web.Request) -> web.Response:
-        after_ms = (await parameters.read(request, parameters.Timeline)).after_ms
+        after_ms = (await parameters.read(request, parameters.TimelineRequest)).after_ms
         return reply({"points": [point for point in self._sampler.timeline if point.at_ms > after_ms]})
 
     @contextlib.asynccontextmanager
     async def _searching(
-        self, given: parameters.Where, wanted: Filter, before: str | None = None
+        self, given: parameters.WhereRequest, wanted: Filter, before: str | None = None
     ) -> "AsyncIterator[Search | ArchiveScan]":
         if not given.archive:
             yield Search(self._store, wanted, before)
@@ -111,7 +111,7 @@ class Api:
             yield scan
 
     async def _search(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.Search)
+        given = await parameters.read(request, parameters.SearchRequest)
         async with self._searching(given, wanted := given.filter(), given.before) as search:
             newest = (
                 search.newest_with_states if given.states and isinstance(search, Search) else search.newest
@@ -121,13 +121,13 @@ class Api:
         return reply({"events": events, "more": more, "next": search.next, "warnings": warnings})
 
     async def _count(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.Where)
+        given = await parameters.read(request, parameters.WhereRequest)
         async with self._searching(given, wanted := given.filter()) as search:
             total = await search.count()
             return reply({"total": total, "warnings": [*wanted.notes, *await search.warnings()]})
 
     async def _export_events(self, request: web.Request) -> web.StreamResponse:
-        given = await parameters.read(request, parameters.Where)
+        given = await parameters.read(request, parameters.WhereRequest)
 
         async def lines() -> AsyncIterator[Sequence[object]]:
             async for views in search.everything():
@@ -139,12 +139,12 @@ class Api:
             return await _stream(request, lines())
 
     async def _tail(self, request: web.Request) -> web.StreamResponse:
-        tail = Tail(self._store, (await parameters.read(request, parameters.Typed)).filter())
+        tail = Tail(self._store, (await parameters.read(request, parameters.TypedRequest)).filter())
         await tail.begin()
         return await _stream(request, tail.follow(lambda _: None))
 
     async def _trace(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.Trace)
+        given = await parameters.read(request, parameters.TraceRequest)
         found = await trace(self._store, event_id=given.id, ref=given.ref)
         if given.as_text:  # A browser that parses an event cannot print it as it was: 1.0 becomes 1.
             for one in found.events:
@@ -152,28 +152,28 @@ class Api:
         return reply(found)
 
     async def _preview(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.Preview)
+        given = await parameters.read(request, parameters.PreviewRequest)
         previewer = await Previewer.in_process(self._store, self._process, self._enrich)
         return reply(await previewer.of_ref(self._store, given.ref, given.destination))
 
-    async def _choose(self, given: parameters.Letters) -> DeadLetters:
+    async def _choose(self, given: parameters.LettersRequest) -> DeadLetters:
         return await DeadLetters.choose(self._store, given.destination, given.filter(given.ref), given.reason)
 
-    async def _choose_to_change(self, given: parameters.Letters) -> DeadLetters:
+    async def _choose_to_change(self, given: parameters.LettersRequest) -> DeadLetters:
         wanted = given.filter(given.ref)
         return await DeadLetters.choose_to_change(self._store, given.destination, wanted, given.reason)
 
     async def _dead(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.List)
+        given = await parameters.read(request, parameters.ListRequest)
         letters, more = await (await self._choose(given)).newest(self._store, given.limit)
         return reply({"letters": letters, "more": more})
 
     async def _export(self, request: web.Request) -> web.StreamResponse:
-        chosen = await self._choose(await parameters.read(request, parameters.Letters))
+        chosen = await self._choose(await parameters.read(request, parameters.LettersRequest))
         return await _stream(request, chosen.everything(self._store))
 
     async def _actions(self, request: web.Request) -> web.Response:
-        limit = (await parameters.read(request, parameters.Actions)).limit
+        limit = (await parameters.read(request, parameters.ActionsRequest)).limit
         found = await actions.newest(self._store, limit + 1)
         return reply({"actions": found[:limit], "more": len(found) > limit})
 
@@ -182,32 +182,32 @@ class Api:
         return Operator(self._store, named(f"the API, from {request.remote}", stated))
 
     async def _redrive(self, request: web.Request) -> web.Response:
-        given, progress = await parameters.read(request, parameters.Letters), Progress()
+        given, progress = await parameters.read(request, parameters.LettersRequest), Progress()
         chosen = await self._choose_to_change(given)
         await self._operator(request).redrive(chosen, parameters.options(given, "destination"), progress)
         return reply({"redriven": progress.events, "warnings": progress.warnings})
 
     async def _purge(self, request: web.Request) -> web.Response:
-        given, progress = await parameters.read(request, parameters.Purge), Progress()
+        given, progress = await parameters.read(request, parameters.PurgeRequest), Progress()
         if not given.yes:
             raise BadRequestError('a purge cannot be undone: confirm it with "yes": true')
         chosen, options = await self._choose_to_change(given), parameters.options(given, "destination", "yes")
         discarded = await self._operator(request).purge(chosen, options, progress, backlog=given.backlog)
         return reply({"purged": progress.events, "backlog": discarded})
 
-    async def _choose_suspects(self, given: parameters.Suspects) -> Suspects:
+    async def _choose_suspects(self, given: parameters.SuspectsRequest) -> Suspects:
         wanted = given.filter(given.ref)
         return await Suspects.choose(
             self._store, given.destination, wanted, given.reason, all_failed=given.all
         )
 
     async def _suspects(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.ListSuspects)
+        given = await parameters.read(request, parameters.ListSuspectsRequest)
         found, more = await (await self._choose_suspects(given)).newest(self._store, given.limit)
         return reply({"suspects": found, "more": more})
 
     async def _reject(self, request: web.Request) -> web.Response:
-        given, progress = await parameters.read(request, parameters.Reject), Progress()
+        given, progress = await parameters.read(request, parameters.RejectRequest), Progress()
         if not given.yes:
             raise BadRequestError('the relay stops trying these events: confirm it with "yes": true')
         chosen, options = await self._choose_suspects(given), parameters.options(given, "destination", "yes")
@@ -215,7 +215,7 @@ class Api:
         return reply({"rejected": progress.events, "warnings": progress.warnings})
 
     async def _replay(self, request: web.Request) -> web.Response:
-        given, progress = await parameters.read(request, parameters.Replay), Progress()
+        given, progress = await parameters.read(request, parameters.ReplayRequest), Progress()
         if not given.since:
             raise BadRequestError("'since' is missing")
         options = {"ignore_routes": given.ignore_routes, "dry_run": given.dry_run}
@@ -229,12 +229,12 @@ class Api:
         return reply(result | {"summarized": replay.saving} if replay.saving.events else result)
 
     async def _write_off(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.WriteOff)
+        given = await parameters.read(request, parameters.WriteOffRequest)
         loss = await losses.find(self._store, given.what)
         return reply(await self._operator(request).write_off(given.what, loss, given.reason))
 
     async def _move_backlog(self, request: web.Request) -> web.Response:
-        given = await parameters.read(request, parameters.MoveBacklog)
+        given = await parameters.read(request, parameters.MoveBacklogRequest)
         moved, left = await self._operator(request).move_backlog(given.old, given.new)
         return reply({"moved": moved, "left": left})
 

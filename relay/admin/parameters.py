@@ -15,11 +15,11 @@ from relay.search.query import typed_filter
 _LISTS = ("match", "unless")
 
 
-class Nothing(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+class Parameters(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     """A misspelt filter is refused, since a purge without it would take too much."""
 
 
-class Choice(Nothing, kw_only=True):
+class ChoiceRequest(Parameters, kw_only=True):
     match: list[str] = []
     unless: list[str] = []
     since: str | None = None
@@ -27,60 +27,60 @@ class Choice(Nothing, kw_only=True):
     text: str | None = None
 
     def filter(self, ref: str | None = None) -> Filter:
-        given = {name: getattr(self, name) for name in Choice.__struct_fields__}
+        given = {name: getattr(self, name) for name in ChoiceRequest.__struct_fields__}
         return Filter(**given, ref=ref)
 
 
 Limit = Annotated[int, msgspec.Meta(ge=1, le=1000)]
 
 
-class Typed(Choice, kw_only=True):
+class TypedRequest(ChoiceRequest, kw_only=True):
     q: str | None = None
 
     def filter(self, ref: str | None = None) -> Filter:
         if self.q is None:
             return super().filter(ref)
-        return typed_filter(self.q, **{name: getattr(self, name) for name in Choice.__struct_fields__})
+        return typed_filter(self.q, **{name: getattr(self, name) for name in ChoiceRequest.__struct_fields__})
 
 
-class Where(Typed, kw_only=True):
+class WhereRequest(TypedRequest, kw_only=True):
     archive: str | None = None
 
 
-class Search(Where, kw_only=True):
+class SearchRequest(WhereRequest, kw_only=True):
     before: str | None = None
     limit: Limit = 50
     states: bool = False
 
 
-class Letters(Choice, kw_only=True):
+class LettersRequest(ChoiceRequest, kw_only=True):
     destination: str | None = None
     reason: str | None = None
     ref: str | None = None
 
 
-class List(Letters, kw_only=True):
+class ListRequest(LettersRequest, kw_only=True):
     limit: Limit = 50
 
 
-class Purge(Letters, kw_only=True):
+class PurgeRequest(LettersRequest, kw_only=True):
     yes: bool = False
     backlog: bool = False
 
 
-class Suspects(Letters, kw_only=True):
+class SuspectsRequest(LettersRequest, kw_only=True):
     all: bool = False
 
 
-class ListSuspects(Suspects, kw_only=True):
+class ListSuspectsRequest(SuspectsRequest, kw_only=True):
     limit: Limit = 50
 
 
-class Reject(Suspects, kw_only=True):
+class RejectRequest(SuspectsRequest, kw_only=True):
     yes: bool = False
 
 
-class Replay(Typed, kw_only=True):
+class ReplayRequest(TypedRequest, kw_only=True):
     to: str
     ignore_routes: bool = False
     only_skipped: bool = False
@@ -90,36 +90,36 @@ class Replay(Typed, kw_only=True):
     dry_run: bool = False
 
 
-class WriteOff(Nothing, kw_only=True):
+class WriteOffRequest(Parameters, kw_only=True):
     what: str
     reason: str = ""
 
 
-class MoveBacklog(Nothing, kw_only=True):
+class MoveBacklogRequest(Parameters, kw_only=True):
     old: str
     new: str
 
 
-class Trace(Nothing, kw_only=True):
+class TraceRequest(Parameters, kw_only=True):
     id: str | None = None
     ref: str | None = None
     as_text: bool = False
 
 
-class Preview(Nothing, kw_only=True):
+class PreviewRequest(Parameters, kw_only=True):
     ref: str
     destination: str
 
 
-class Actions(Nothing, kw_only=True):
+class ActionsRequest(Parameters, kw_only=True):
     limit: Limit = 50
 
 
-class Timeline(Nothing, kw_only=True):
+class TimelineRequest(Parameters, kw_only=True):
     after_ms: int = 0
 
 
-P = TypeVar("P", bound=Nothing)
+P = TypeVar("P", bound=Parameters)
 
 
 async def read(request: web.Request, kind: type[P]) -> P:
@@ -141,5 +141,5 @@ async def read(request: web.Request, kind: type[P]) -> P:
         raise BadRequestError(str(error)) from None
 
 
-def options(given: Nothing, *beside: str) -> Given:
+def options(given: Parameters, *beside: str) -> Given:
     return {name: value for name, value in msgspec.structs.asdict(given).items() if name not in beside}

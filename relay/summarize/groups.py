@@ -19,8 +19,8 @@ from relay.logs import describe, log
 from relay.routing.fields import BESIDE_THE_LINE
 from relay.routing.rules import Clauses
 from relay.store.summaries import MOST_ADDRESSES
-from relay.summarize.members import MESSAGE, Member, Reader
-from relay.summarize.totals import Group
+from relay.summarize.members import MESSAGE, Member, MemberReader
+from relay.summarize.totals import EventGroup
 
 _FLOOD: list[dict[str, Condition]] = [
     {"event_type": ("repository_git_operation",), f"{MESSAGE}.action": ("git-upload-pack",)},
@@ -58,7 +58,7 @@ class Grouping:
         )
         self._by = {path: path.split(".") for path in by if path not in (*BESIDE_THE_LINE, "ip_address")}
         named = {*(path for clause in (*matches, settings.unless) for path in clause), *self._by}
-        self.reader = Reader(named)
+        self.reader = MemberReader(named)
         self._known: dict[Hashable, _Kind] = {}
 
     def window(self, moment: datetime) -> tuple[datetime, datetime, int]:
@@ -108,12 +108,12 @@ class Grouping:
 class Sorter:
     """Counts events into groups as it reads them, since to keep what it has read would take far longer."""
 
-    def __init__(self, grouping: Grouping, on_close: Callable[[Group], None] | None = None) -> None:
+    def __init__(self, grouping: Grouping, on_close: Callable[[EventGroup], None] | None = None) -> None:
         """With `on_close`, it also closes each group that has come to have many addresses."""
         self._grouping, self._on_close = grouping, on_close
-        self.groups: dict[str, Group] = {}
+        self.groups: dict[str, EventGroup] = {}
         """By name, oldest first."""
-        self._alike: dict[_Key, Group] = {}
+        self._alike: dict[_Key, EventGroup] = {}
 
     def add(self, numbered: Iterable[tuple[int, Event]]) -> list[Event]:
         """Gives those that it has not counted: the first of each group, and any that is in none.
@@ -160,14 +160,14 @@ class Sorter:
             self._alike.clear()
             self._on_close(self.groups.pop(name))
 
-    def _find(self, key: _Key, number: int, event: Event, member: Member) -> Group | None:
+    def _find(self, key: _Key, number: int, event: Event, member: Member) -> EventGroup | None:
         """None for an event that is in no group, or opens one."""
         _, _, named, end_ms, place = key
         if not (end_ms and not event.unparsed and (kind := self._grouping.kind(event, named))):
             return None
         name = f"{kind[0]} {end_ms} {place}"
         if (group := self.groups.get(name)) is None:
-            self.groups[name] = Group(name, end_ms, kind[1], number, member.id_json)
+            self.groups[name] = EventGroup(name, end_ms, kind[1], number, member.id_json)
         if named is not None:
             self._alike[key] = group or self.groups[name]
         return group

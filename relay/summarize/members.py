@@ -62,7 +62,7 @@ class _Streamed(Member, kw_only=True):
     summary: UnsetType = msgspec.field(default=UNSET, name=SUMMARY)
 
 
-class Reader:
+class MemberReader:
     """Reads a streamed event in one go, with the fields on some paths if their values are simple."""
 
     def __init__(self, paths: Collection[str]) -> None:

@@ -12,7 +12,7 @@ from relay.store.core import packs
 from relay.store.core.summary_receipts import summary_id
 from relay.store.summaries import Replayed, queue_replayed
 from relay.summarize.groups import Grouping, Sorter
-from relay.summarize.totals import Group, summary
+from relay.summarize.totals import EventGroup, summary
 
 _MOST_GROUPS = 50_000
 _MOST_HELD = 1_000_000
@@ -44,7 +44,7 @@ class ReplayGroups:
         await queue_replayed(self._store, shard, self._name, made, within)
         return len(made)
 
-    def _close(self, group: Group) -> None:
+    def _close(self, group: EventGroup) -> None:
         """The same events give the same id, so a destination that drops repeats counts nothing twice.
 
         It comes from their refs alone: a hash of their values would confirm a guess at a redacted one.

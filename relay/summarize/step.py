@@ -14,7 +14,7 @@ from relay.store.core import packs
 from relay.store.queues.steps import Routed
 from relay.store.summaries import GroupPart, Offer, Timing
 from relay.summarize.groups import Grouping, Sorter
-from relay.summarize.totals import Group
+from relay.summarize.totals import EventGroup
 
 _LATE_MS = 30_000
 """How long a group waits for more, after its window and after its last event. At most one more window."""
@@ -78,7 +78,7 @@ class _Step:
         numbered = enumerate(self._events[start:stop], start)
         return [(n, one.event) for n, one in numbered if name in one.verdict.to and n not in left_out]
 
-    def offers(self, groups: Iterable[Group]) -> list[tuple[bytes, list[Offer]]]:
+    def offers(self, groups: Iterable[EventGroup]) -> list[tuple[bytes, list[Offer]]]:
         """For each pack, its events that are the first of their groups in this step."""
         offers: list[tuple[bytes, list[Offer]]] = [(pack, []) for pack in self._packs]
         for group in groups:
@@ -87,7 +87,7 @@ class _Step:
             offers[entry][1].append(Offer(position, group.name, group.end_ms, group.first_id))
         return offers
 
-    def hold(self, name: str, sorter: Sorter, whole: set[int]) -> list[Group]:
+    def hold(self, name: str, sorter: Sorter, whole: set[int]) -> list[EventGroup]:
         """The groups that count any event. The step's first counts too, if its group was open before."""
         events, groups, mark = self._events, sorter.groups.values(), (name,)
         sorter.add([(n, events[n].event) for group in groups if (n := group.first_number) not in whole])
@@ -96,7 +96,7 @@ class _Step:
                 events[number].held += mark
         return [group for group in groups if group.numbers]
 
-    def count(self, name: str, timing: Timing, held: Sequence[Group], move: Transaction) -> None:
+    def count(self, name: str, timing: Timing, held: Sequence[EventGroup], move: Transaction) -> None:
         """The events have their refs by now."""
         refs = [one.event.ref for one in self._events]
         parts = [

@@ -10,7 +10,7 @@ from relay.events.times import EPOCH, now_ms, rfc3339, to_ms
 from relay.store.summaries import GroupTotals
 
 
-class Group(msgspec.Struct, gc=False):
+class EventGroup(msgspec.Struct, gc=False):
     """Its first event, and the sums of the events that have been counted."""
 
     name: str
