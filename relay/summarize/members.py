@@ -20,8 +20,9 @@ from relay.routing.fields import BESIDE_THE_LINE
 MESSAGE = "details.custom_message"
 _LONGEST_WORD = 100
 """An id or an address."""
-_PLAIN = re.compile(r"(?!meta\b)[\w.-]+", re.ASCII)
-"""`meta.user` may be one key."""
+_PLAIN_KEY = re.compile(r"[\w.-]+", re.ASCII)
+_PLAIN = re.compile(rf"(?!meta\b){_PLAIN_KEY.pattern}", re.ASCII)
+"""A path. At the top level, `meta.user` may be one key."""
 
 _Size = Annotated[int, msgspec.Meta(ge=0, lt=2**40)]
 _Simple = Annotated[str, msgspec.Meta(max_length=255)] | int | None | UnsetType
@@ -96,7 +97,7 @@ class MemberReader:
         self._left -= inside
         keys = {path.removeprefix(start).partition(".")[0] for path in inside}
         known = keys.intersection(base.__struct_encode_fields__)
-        names = {f"named_{n}": key for n, key in enumerate(filter(_PLAIN.fullmatch, keys - known))}
+        names = {f"named_{n}": key for n, key in enumerate(filter(_PLAIN_KEY.fullmatch, keys - known))}
         self._attributes += [start + name for name in (*names, *known)]
         self._tells_all &= known <= {"ip_address", "target_id"}
         fields = [*inner, *((name, _Simple, UNSET) for name in names)]

@@ -233,6 +233,8 @@ def test_an_odd_event_goes_whole_or_has_a_summary_and_does_not_affect_its_neighb
         ("a.b", {"a": {"b": 2}}, {"a": {"b": 3}}),
         ('a"b', {'a"b': 2}, {}),
         ("meta.user", {"meta.user": 2}, {}),
+        ("details.meta", {"details": git()["details"] | {"meta": 2}}, git()),
+        ("details.custom_message.meta.user", git(meta={"user": 2}), git()),
         ("details.custom_message.written_bytes", git(written_bytes=2), git(written_bytes=3)),
         ("details.custom_message.protocol", git(protocol=2), git(protocol=3)),
     ],
