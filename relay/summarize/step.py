@@ -4,7 +4,7 @@ import asyncio
 from bisect import bisect
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
-from itertools import accumulate, chain, pairwise
+from itertools import accumulate, chain, pairwise, starmap
 
 from relay.config import Config
 from relay.events import Event
@@ -35,16 +35,20 @@ class Summarizer:
     ) -> Callable[[Routed], None]:
         """Marks the events that are held back. The result makes the step count them."""
         step, counts = _Step(opened), []
-        dropped = step.numbers(map(DecodedEntry.dropped, opened, repeats))
+        dropped = step.numbers(enumerate(map(DecodedEntry.dropped, opened, repeats)))
         for name, grouping in self._groupings.items():
             sorter = await self._sort(step, name, dropped)
             if not (groups := sorter.groups.values()):
                 continue
             timing = Timing(grouping.every_ms, min(grouping.every_ms, _LATE_MS))
-            whole = step.numbers(await summaries.claim(self._store, shard, name, timing, step.offers(groups)))
+            offers = step.offers(groups)
+            pack_ids = [opened[entry].pack.id for entry in offers]
+            by_pack = list(zip(pack_ids, offers.values(), strict=True))
+            decided = await summaries.claim(self._store, shard, name, timing, by_pack)
+            whole = step.numbers(zip(offers, decided, strict=True))
             if not whole <= {group.first_number for group in groups}:  # By an earlier try, or a full share.
                 sorter = await self._sort(step, name, dropped | whole)
-            counts.append(partial(step.count, name, timing, step.hold(name, sorter, whole)))
+            counts.append(partial(step.count, name, timing, pack_ids, step.hold(name, sorter, whole)))
         return lambda routed: routed.indivisible.extend(counts)
 
     async def _sort(self, step: "_Step", name: str, left_out: set[int]) -> Sorter:
@@ -62,14 +66,15 @@ class _Step:
     """The events of a step's entries, numbered through."""
 
     def __init__(self, opened: Sequence[DecodedEntry]) -> None:
-        self.sizes, self._packs = [one.entry.size for one in opened], [one.pack.id for one in opened]
+        self.sizes = [one.entry.size for one in opened]
         self._events = list(chain.from_iterable(entry.judged for entry in opened))
         self._starts = list(accumulate((len(entry.judged) for entry in opened), initial=0))
 
-    def numbers(self, positions: Iterable[set[int] | None]) -> set[int]:
-        """Of the events at these positions in each entry. None stands for all."""
+    def numbers(self, positions: Iterable[tuple[int, set[int] | None]]) -> set[int]:
+        """Of the events at these positions in these entries. None stands for all."""
         found: set[int] = set()
-        for (start, stop), its in zip(pairwise(self._starts), positions, strict=True):
+        for entry, its in positions:
+            start, stop = self._starts[entry], self._starts[entry + 1]
             found.update(range(start, stop) if its is None else [start + n for n in its])
         return found
 
@@ -78,13 +83,18 @@ class _Step:
         numbered = enumerate(self._events[start:stop], start)
         return [(n, one.event) for n, one in numbered if name in one.verdict.to and n not in left_out]
 
-    def offers(self, groups: Iterable[EventGroup]) -> list[tuple[bytes, list[Offer]]]:
-        """For each pack, its events that are the first of their groups in this step."""
-        offers: list[tuple[bytes, list[Offer]]] = [(pack, []) for pack in self._packs]
+    def offers(self, groups: Collection[EventGroup]) -> dict[int, list[Offer]]:
+        """For each entry with events in these groups, those that are the first of theirs in this step.
+
+        No other entry may be claimed: it can be the second copy of a pack, with the id of the first.
+        """
+        members = {group.first_number for group in groups}.union(*(group.numbers for group in groups))
+        spans = enumerate(starmap(range, pairwise(self._starts)))
+        offers: dict[int, list[Offer]] = {entry: [] for entry, span in spans if not members.isdisjoint(span)}
         for group in groups:
             entry = bisect(self._starts, group.first_number) - 1
             position = group.first_number - self._starts[entry]
-            offers[entry][1].append(Offer(position, group.name, group.end_ms, group.first_id))
+            offers[entry].append(Offer(position, group.name, group.end_ms, group.first_id))
         return offers
 
     def hold(self, name: str, sorter: Sorter, whole: set[int]) -> list[EventGroup]:
@@ -96,11 +106,18 @@ class _Step:
                 events[number].held += mark
         return [group for group in groups if group.numbers]
 
-    def count(self, name: str, timing: Timing, held: Sequence[EventGroup], move: Transaction) -> None:
+    def count(
+        self,
+        name: str,
+        timing: Timing,
+        pack_ids: Sequence[bytes],
+        held: Sequence[EventGroup],
+        move: Transaction,
+    ) -> None:
         """The events have their refs by now."""
         refs = [one.event.ref for one in self._events]
         parts = [
             GroupPart(group.name, group.end_ms, group.totals("null"), [refs[n] for n in group.numbers])
             for group in held
         ]
-        summaries.count(move, name, timing, self._packs, parts, sum(group.size for group in held))
+        summaries.count(move, name, timing, pack_ids, parts, sum(group.size for group in held))

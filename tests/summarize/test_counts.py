@@ -41,10 +41,11 @@ async def arrive(store, items):
     return (await entries_of(store, keys.INBOX))[-1]
 
 
-async def prepare(store, *entries):
+async def prepare(store, *entries, repeated=None):
     """A router's step, up to its script. Returns the ids that it sends whole, and the rest of the step."""
-    opened = [DecodedEntry(entry, Rules(store.config.routes), drop_repeats=False) for entry in entries]
-    repeats = [set() for _ in entries]
+    rules = Rules(store.config.routes)
+    opened = [DecodedEntry(entry, rules, drop_repeats=entry is repeated) for entry in entries]
+    repeats = [set(one.positions) for one in opened]
     amend = await Summarizer(store, store.config)(0, opened, repeats)
     step = FanOut(opened, repeats, _refs.take(sum(len(one.judged) for one in opened)), keep_history=True)
     amend(step.routed)
@@ -85,6 +86,17 @@ async def test_a_step_that_is_done_again_sends_the_same_events_whole_even_if_the
     assert (whole, made["count"], made["first_id"]) == (2, 2, "c")
     assert await store.link.ask("", "KEYS", "*group*") == await store.link.ask("", "KEYS", "*claims*") == []
     assert (await read_counters(store)).get(Stat.GROUP_BYTES, "siem") == 0
+
+
+async def test_the_second_copy_of_a_pack_neither_makes_nor_ends_the_claim_of_the_first(store):
+    entry = await arrive(store, [event("a"), event("b")])
+    await store.admit(0, keys.INBOX, [entry])
+    copy, other = (await entries_of(store, keys.INBOX))[-1], await arrive(store, [event("c", author_id=8)])
+    whole, commit = await prepare(store, copy, other, repeated=copy)
+    assert whole == ["c"]
+    assert (await prepare(store, entry))[0] == ["a"]  # It may now be in a spool. The worker dies.
+    assert await commit()
+    assert (await prepare(store, entry))[0] == ["a"]
 
 
 async def test_a_step_does_not_count_an_entry_that_another_worker_has_routed(store):
