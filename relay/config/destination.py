@@ -75,8 +75,8 @@ class Summarize(Section, kw_only=True, frozen=True):
     """What a group shares, besides source and type. By default author, project, Git verb and address."""
 
     def __post_init__(self) -> None:
-        if self.every < 1:
-            raise SettingError("every", "must be at least 1s")
+        if not 1 <= self.every <= 365 * 86_400:
+            raise SettingError("every", "must be from 1s to 365d")
         refuse_empty_lists(match=self.match, unless=self.unless)
         for path in self.by or ():
             if path.partition(".")[0] in ("id", "created_at"):

@@ -166,7 +166,14 @@ def test_check_warns_of_a_sealed_summary_and_of_misspelt_fields(make_relay, tmp_
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"every": "10ms"}, {"by": ["id"]}, {"by": ["relay.severity"]}, {"match": {"author_id": []}}]
+    "wrong",
+    [
+        {"every": "10ms"},
+        {"every": "9999999d"},
+        {"by": ["id"]},
+        {"by": ["relay.severity"]},
+        {"match": {"author_id": []}},
+    ],
 )
 def test_settings_that_cannot_work_are_refused(make_relay, wrong):
     relay = make_relay(start=False, destinations={"siem": HOURLY | {"summarize": {"every": "1h"} | wrong}})

@@ -50,7 +50,7 @@ class NoVerdict(Failure):
 @click.option(
     "--destination",
     metavar="NAME",
-    help="In place of FOLDER: a configured folder or bucket, with its own key.",
+    help="In place of FOLDER: a configured folder or bucket. Without --key, its own is trusted.",
 )
 @key_option
 @click.option("--head", metavar="HASH", help="The head that was kept elsewhere. Only this shows a cut tail.")
