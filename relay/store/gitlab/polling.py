@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 import msgspec
 
-from relay.store import FullError, Stat, Store
+from relay.store import FullError, Store
 from relay.store.core import keys, processes
 from relay.store.core.packs import Entry
 
@@ -59,7 +59,6 @@ async def lead(store: Store, source: str, process: str, seconds: float) -> bool:
 
 async def admit(store: Store, entry: Entry) -> None:
     """Put fetched events in the inbox, most of which stays free for the stream. Raises FullError."""
-    used = await store.link.call("HGET", store.keys.state(_SHARD), Stat.BYTES.of(keys.INBOX))
-    if int(used or 0) > store.budget.share(keys.INBOX) * _OF_THE_INBOX:
+    if await store.lane_bytes(_SHARD, keys.INBOX) > store.budget.share(keys.INBOX) * _OF_THE_INBOX:
         raise FullError([keys.INBOX])
     await store.admit(_SHARD, keys.INBOX, [entry])
