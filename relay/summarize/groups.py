@@ -163,7 +163,7 @@ class Sorter:
     def _find(self, key: _Key, number: int, event: Event, member: Member) -> EventGroup | None:
         """None for an event that is in no group, or opens one."""
         _, _, named, end_ms, place = key
-        if not (end_ms and not event.unparsed and (kind := self._grouping.kind(event, named))):
+        if not end_ms or event.unparsed or not (kind := self._grouping.kind(event, named)):
             return None
         name = f"{kind[0]} {end_ms} {place}"
         if (group := self.groups.get(name)) is None:
