@@ -40,7 +40,7 @@ class Recount:
                 self.events += len(events)
                 new = [(hit.occurrence.at_ms, _encode(hit)) for hit in self._matcher.hits(events)]
                 database.executemany("INSERT INTO hits VALUES (?, ?)", new)
-            ordered = database.execute("SELECT hit FROM hits ORDER BY at_ms")
+            ordered = database.execute("SELECT hit FROM hits ORDER BY at_ms, rowid")
             while rows := ordered.fetchmany(_ROUND_HITS):
                 for found in self._count([_decode(hit) for (hit,) in rows]):
                     self.found += 1

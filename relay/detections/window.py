@@ -144,17 +144,17 @@ class Window:
 
 
 def _needed(occurrences: list[Occurrence], within: int) -> list[Occurrence]:
-    """In the order of time, without repeats, and without one that two of its value cover between them."""
-    by_value: dict[str, list[Occurrence]] = defaultdict(list)
-    order = attrgetter("at_ms", "value")
-    for one in sorted(occurrences, key=order):
-        same = by_value[one.value]
-        if same and same[-1].at_ms == one.at_ms:
+    """In the order of time and then of arrival, without repeats or one that two of its value cover."""
+    ordered = sorted(occurrences, key=attrgetter("at_ms", "received_ms"))
+    places: dict[str, list[int]] = defaultdict(list)
+    for place, one in enumerate(ordered):
+        same = places[one.value]
+        if same and ordered[same[-1]].at_ms == one.at_ms:
             continue
-        if len(same) > 1 and one.at_ms - same[-2].at_ms <= within:
+        if len(same) > 1 and one.at_ms - ordered[same[-2]].at_ms <= within:
             same.pop()
-        same.append(one)
-    return sorted(chain.from_iterable(by_value.values()), key=order)
+        same.append(place)
+    return [ordered[place] for place in sorted(chain.from_iterable(places.values()))]
 
 
 def _incidents(

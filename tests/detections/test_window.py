@@ -1,7 +1,7 @@
 """The counting alone, against a plain recount."""
 
 import json
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import pytest
 from hypothesis import given, settings
@@ -161,3 +161,16 @@ def test_a_findings_id_tells_nothing_of_the_group_and_outlasts_a_recount_with_a_
     assert finding_id([*burst(), seen(9, event_id=9, received_ms=START_MS + 9)]) == finding_id(burst())
     without_ids = [[seen(n, who, f"p{n}", "") for n in range(3)] for who in ("ada", "bob")]
     assert len(set(map(finding_id, without_ids))) == 2
+
+
+@pytest.mark.parametrize("distinct", ["entity_path", None])
+def test_of_events_in_one_millisecond_the_first_to_arrive_names_the_finding(distinct):
+    def finding(numbers, at_once):
+        burst = [seen(0, what=f"p{n}", event_id=n) for n in numbers]
+        [found] = Counting(3, 60, distinct).take(burst, at_once).findings
+        return found
+
+    for others in permutations(range(2, 6), 3):
+        found = finding([1, *others], 4)
+        assert found.event_ids == [1, *others[:2]]
+        assert found.id == finding([1, *others], 1).id == finding([1, 7, 8], 3).id
