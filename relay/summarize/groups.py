@@ -10,12 +10,12 @@ from xxhash import xxh3_128_hexdigest
 
 from relay.config.destination import Summarize
 from relay.config.routes import Condition, Operators
-from relay.events import Event, JsonObject, as_streamed
+from relay.events import Event, as_streamed
 from relay.events.jsontext import value_at
 from relay.events.relay_fields import DETECTION, SUMMARY
 from relay.events.shapes import TEST_FIELD
 from relay.events.times import EPOCH, to_ms
-from relay.logs import describe, log
+from relay.logs import Throttle, describe, log
 from relay.routing.fields import BESIDE_THE_LINE
 from relay.routing.rules import Clauses
 from relay.store.summaries import MOST_ADDRESSES
@@ -38,6 +38,7 @@ _IS_PRIVATE = Clauses([{"ip_address": (Operators(cidr=tuple(map(ip_network, _PRI
 _LONGEST_VALUES = 4096
 _REMEMBERED = 10_000
 _LATEST_MS = 7_000_000_000_000
+_throttle = Throttle()
 
 _Kind = tuple[str, str] | tuple[()]
 """The start of a group's name, and the group's values. Empty for an event that goes whole."""
@@ -80,13 +81,7 @@ class Grouping:
         return kind
 
     def _judge(self, event: Event) -> _Kind:
-        try:
-            return self._kind_of(event, event.fields())
-        except Exception as error:  # No event may stop the router.
-            log.warning("events_not_summarized", cause=describe(error), effect="they go whole")
-            return ()
-
-    def _kind_of(self, event: Event, fields: JsonObject) -> _Kind:
+        fields = event.fields()
         if event.type == DETECTION or not fields.keys().isdisjoint(_MARKS):
             return ()
         holding = self._clauses.holding(event.source, event.type, fields)
@@ -125,20 +120,27 @@ class Sorter:
         whole, start, end, end_ms = [], EPOCH, EPOCH, 0
         for number, event in numbered:
             try:
-                member = decode(event.line)
-                if type(message := member.details.custom_message) is not message_type:
-                    message = member.details.custom_message = reader.no_message
-                named = named_in(member)
-            except (ValueError, RecursionError):
-                if (member := reader.read_slowly(event)) is None:
-                    whole.append(event)
-                    continue
-                message, named = member.details.custom_message, None
-            created, address = member.created_at, member.ip_address or ""
-            if not start <= created < end:
-                start, end, end_ms = self._grouping.window(created)
-            key = event.source, event.type, named, end_ms, place(address)
-            if (group := alike.get(key) or self._find(key, number, event, member)) is None:
+                try:
+                    member = decode(event.line)
+                    if type(message := member.details.custom_message) is not message_type:
+                        message = member.details.custom_message = reader.no_message
+                    named = named_in(member)
+                except (ValueError, RecursionError):
+                    if (member := reader.read_slowly(event)) is None:
+                        whole.append(event)
+                        continue
+                    message, named = member.details.custom_message, None
+                created, address = member.created_at, member.ip_address or ""
+                if not start <= created < end:
+                    start, end, end_ms = self._grouping.window(created)
+                key = event.source, event.type, named, end_ms, place(address)
+                group = alike.get(key) or self._find(key, number, event, member)
+            except Exception as error:  # No event may stop the router.
+                if count := _throttle.due():
+                    cause = describe(error)
+                    log.warning("events_not_summarized", cause=cause, events=count, effect="they go whole")
+                group = None
+            if group is None:
                 whole.append(event)
                 continue
             group.numbers.append(number)

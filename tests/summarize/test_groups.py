@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from relay.config.destination import Summarize
 from relay.store.summaries import MOST_ADDRESSES
 from relay.summarize.groups import Grouping, Sorter
+from relay.summarize.members import MemberReader
 from relay.summarize.replay import ReplayGroups
 from relay.summarize.totals import summary
 from tests.gitlab_shapes import SHAPES, received, streamed
@@ -57,6 +58,20 @@ def summary_of(group):
 )
 def test_pushes_other_types_samples_and_anything_odd_go_whole(item):
     assert [one is None for one in groups(event(), item)] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("owner", "step"), [(MemberReader, "read_slowly"), (Grouping, "window"), (Grouping, "kind")]
+)
+def test_an_event_that_raises_at_any_step_goes_whole_and_the_rest_are_counted(monkeypatch, owner, step):
+    sorter = Sorter(Grouping(Summarize(every=3600)))
+    first, odd, last = stored([event(), event(target_id=[], created_at="2026-03-05T00:00:00Z"), event()])
+    sorter.add([(0, first)])
+    monkeypatch.setattr(owner, step, lambda *_: 1 / 0)
+    assert sorter.add([(1, odd)]) == [odd]
+    monkeypatch.undo()
+    assert sorter.add([(2, last)]) == []
+    assert [group.numbers for group in sorter.groups.values()] == [[2]]
 
 
 @pytest.mark.parametrize(
