@@ -1,6 +1,6 @@
 """Decides whether a small write should wait for company. It has no clock and no I/O."""
 
-SECONDS = 0.01
+SECONDS = 0.014
 ENOUGH_BYTES = 16 * 1024
 """About 25 events, among which the cost of a write no longer matters."""
 _MOST_SKIPS = 255

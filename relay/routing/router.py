@@ -28,11 +28,11 @@ _LOOPS = 2
 """For each shard. One decodes while the other waits for Redis."""
 _TAKE_REQUESTS = 2000
 _TAKE_BYTES = 512 * 1024
-_TIMES_TO_SUMMARIZE = 3
-"""Such a step has one more sync, and work for each of its groups. So it takes more, and pauses longer."""
+_TAKE_BYTES_TO_SUMMARIZE = 3 * _TAKE_BYTES
+"""Such a step has one more sync, and work for each of its groups."""
 _STEP_EVENTS = 10_000
 """The most in an ordinary step. An event takes hundreds of bytes of memory, even if it came as two."""
-_GATHER_SECONDS = 0.05
+_GATHER_SECONDS = 0.1
 """The pause after a small step. A step costs as much as a hundred events, so a stream should share them."""
 _RETRY_SECONDS = 0.25
 
@@ -85,9 +85,9 @@ class Router:
         async with self._taking.setdefault(reader.shard, asyncio.Lock()):
             if await wait_or_timeout(stop, self._next_take.get(reader.shard, 0) - time.monotonic()):
                 return
+            size = _TAKE_BYTES_TO_SUMMARIZE if self.hold_back else _TAKE_BYTES
             # With little memory, a step must stay small enough to fit an outbox's share.
-            times = _TIMES_TO_SUMMARIZE if self.hold_back else 1
-            size = min(times * _TAKE_BYTES, self._store.budget.share(keys.INBOX))
+            size = min(size, self._store.budget.share(keys.INBOX))
             entries = await reader.take(_TAKE_REQUESTS, size, stubs=True)
             entries = entries or await reader.wait(stop, stubs=True, while_idle=lambda: True)
             if (
@@ -95,7 +95,7 @@ class Router:
                 and sum(e.size for e in entries) < size / 2
                 and sum(e.count for e in entries) < _TAKE_REQUESTS
             ):
-                self._next_take[reader.shard] = time.monotonic() + times * _GATHER_SECONDS
+                self._next_take[reader.shard] = time.monotonic() + _GATHER_SECONDS
         async with reader.letting_go(entries):
             for _ in range(2):  # The next loop's take goes out, so Redis serves it while this one decodes.
                 await asyncio.sleep(0)
