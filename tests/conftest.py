@@ -11,6 +11,7 @@ import structlog
 from hypothesis import HealthCheck, settings
 
 from relay import secrets
+from tests.harness.events import number_for
 from tests.harness.receiver import Receiver
 from tests.harness.relay import Relay
 from tests.harness.servers import RedisServer
@@ -43,6 +44,10 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """A full collection over all that is imported would stall the receivers that run in this process."""
     gc.freeze()
+
+
+def pytest_runtest_setup(item):
+    number_for(item.nodeid)
 
 
 @pytest.fixture(autouse=True)

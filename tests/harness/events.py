@@ -2,8 +2,15 @@
 
 import itertools
 import json
+import zlib
 
 _ids = itertools.count(1)
+
+
+def number_for(test):
+    """Give a test the same ids on every run, whichever tests came before it."""
+    global _ids
+    _ids = itertools.count(10**9 + zlib.crc32(test.encode()) % 10**9)
 
 
 def event(event_id=None, **fields):
