@@ -52,6 +52,15 @@ def breaking_off():
             server.shutdown()
 
 
+def test_a_summary_is_listed_with_its_count(console):
+    tab, stage = console
+    stage.route([event(entity_path="acme/busy"), event(entity_path="acme/busy", relay_summary={"count": 9})])
+    sign_in(tab, stage.relay)
+    search(tab, "acme/busy")
+    types = tab.locator("#event-list tbody td", has_text="repository_git_operation")
+    expect(types).to_have_text(["9 more: repository_git_operation", "repository_git_operation"])
+
+
 def test_the_search_box_finds_what_was_typed_and_replays_the_same(console):
     tab, stage = console
     bot = event(author_name="Release Bot", entity_path="acme/payments")
