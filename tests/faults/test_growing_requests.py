@@ -149,14 +149,13 @@ def test_deaths_while_a_full_destination_blocks_the_router_do_not_count(make_rel
     config |= {"queue": {"max_memory": "1MB"}, "spool": {"max_size": "1MB"}}
     relay = make_relay(**config | {"destinations": {"siem": to_http(make_receiver(503))}})
     noise = random.Random(1)
-    until(
-        lambda: (
-            relay.post(event(noise.getrandbits(30), note=noise.randbytes(50_000).hex()))
-            and relay.logged("destination_full")
-        ),
-        "a full destination",
-        60,
-    )
+
+    def post():
+        return relay.post(event(noise.getrandbits(30), note=noise.randbytes(50_000).hex())).status == 202
+
+    until(lambda: post() and relay.logged("destination_full"), "a full destination", 60)
+    # A restart routes them one by one, and then the first few can still fit.
+    assert all(post() for _ in range(5))
     blocked = len(relay.logged("destination_full"))
     relay.kill()
     relay.start().wait_for_log("destination_full", blocked + 1)
