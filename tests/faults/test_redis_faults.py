@@ -9,7 +9,7 @@ from tests.faults.ledger import close_the_books, spool_files, state_of, wait_unt
 from tests.harness.events import event
 from tests.harness.relay import to_http
 from tests.harness.tools import program, require
-from tests.harness.topologies import Sentinels
+from tests.harness.topologies import Sentinels, is_primary
 from tests.harness.waiting import free_port, until
 
 
@@ -153,6 +153,26 @@ def test_what_only_a_doomed_primary_has_is_in_the_spool_too(make_relay, make_sen
     assert sentinels.primary is replica
     close_the_books(sender, {"out": sink}, make_relay(role="worker", **shared), ingress)
     assert set(sender.statuses) == {202}
+
+
+@pytest.mark.slow
+def test_a_replaced_primary_that_needs_a_replica_to_write_does_not_send_its_backlog_again(
+    start, make_sender, sink, make_redis
+):
+    sentinels = Sentinels(make_redis, min_replicas_to_write=1)
+    primary, replica = sentinels.servers
+    sink.misbehave("503")
+    relay = start(sentinels.settings | {"min_replicas": 1})
+    sender = make_sender(relay, batches=0.5)
+    until(lambda: state_of(relay).get("events", keys.outbox("out")) > 10_000, "a backlog", 60)
+    sender.stop()
+    primary.freeze()
+    until(lambda: is_primary(replica), "the failover", 90)
+    sink.misbehave(None)
+    primary.thaw()
+    sentinels.wait_until_whole()
+    close_the_books(sender, {"out": sink}, relay)
+    assert sink.repeats < len(sender.accepted) / 2  # What was under way may come twice.
 
 
 def on_a_small_disk(relay):
