@@ -40,7 +40,8 @@ async def diagnose(store: Store, refusal: str | None = None) -> Status:
     status.unsafe_settings = [hazard.text for hazard in unsafe]
     only_polls = {source.streams for source in store.config.sources.values()} == {False}
     found = [
-        *_of_the_queue(status, only_polls),
+        *_of_the_roles(status, only_polls),
+        *_of_the_queue(status),
         *(problem for process in status.processes for problem in _of_a_process(process)),
         *(p for name, one in status.destinations.items() for p in _of_a_destination(name, one, status)),
         *_of_refusals(status),
@@ -56,19 +57,27 @@ async def diagnose(store: Store, refusal: str | None = None) -> Status:
     return status
 
 
-def _of_the_queue(status: Status, only_polls: bool) -> Iterator[Problem]:
-    inbox, memory = status.inbox, status.memory
-    if not status.ingresses and not only_polls:
-        text = "No ingress is alive, so what GitLab sends now is lost."
-        advice = "Start `relay ingress` or `relay run`. If one runs, it cannot reach Redis."
-        yield Problem("no_ingress", "failing", text, advice)
+def _of_the_roles(status: Status, only_polls: bool) -> Iterator[Problem]:
+    """A process shows that it lives by writing to Redis. While none can, its silence proves nothing."""
     if status.unwritable:
         text = sentence(f"Redis takes no events: {status.unwritable.removeprefix('Redis: ')}")
         advice = "New events wait in the spools until Redis takes them again."
         yield Problem("redis_unwritable", "failing", text, advice)
-    if not status.workers:
-        text = "No worker is alive, so nothing is routed or delivered."
-        yield Problem("no_worker", "failing", text, "Start `relay worker` or `relay run`.")
+    for role, is_missing, effect in (
+        ("ingress", not (status.ingresses or only_polls), "what GitLab sends now is lost"),
+        ("worker", not status.workers, "nothing is routed or delivered"),
+    ):
+        text = f"No {role} is alive, so {effect}."
+        advice = f"Start `relay {role}` or `relay run`. If one runs, it cannot reach Redis."
+        if status.unwritable:
+            text = f"No {role} has reported lately, so what is shown of processes and spools may be old."
+            advice = f"Redis may be refusing reports too, so ask /readyz first. If none runs, {effect}."
+        if is_missing:
+            yield Problem(f"no_{role}", "failing", text, advice)
+
+
+def _of_the_queue(status: Status) -> Iterator[Problem]:
+    inbox, memory = status.inbox, status.memory
     if inbox.parked:
         text = f"Requests that keep killing workers are parked in the inbox: {', '.join(inbox.parked[:5])}."
         advice = "Give the workers more memory, and run `relay unpark`."
@@ -109,7 +118,7 @@ def _of_a_process(process: ProcessStatus) -> Iterator[Problem]:
         yield Problem("spool_stranded", "failing", text, recover)
     elif not (process.alive or process.stopped) and "ingress" in process.roles:
         text = f"The ingress {process.name} has been silent since {process.seen_at}, and may hold events."
-        advice = "If it still runs, it cannot reach Redis, and keeps events in its spool. If it has ended:"
+        advice = "If it still runs, it cannot write to Redis, and keeps events in its spool. If it has ended:"
         yield Problem("ingress_silent", "warning", text, f"{advice} {recover}")
     if process.alive and process.config_error:
         text = f"{process.name} refused the changed configuration: {process.config_error}"

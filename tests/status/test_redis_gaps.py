@@ -6,7 +6,7 @@ import pytest
 from relay.events.times import now_ms, parse_ms
 from tests.harness.commands import status
 from tests.harness.events import event
-from tests.harness.relay import to_http
+from tests.harness.relay import run_command, to_http
 from tests.harness.topologies import Sentinels, is_primary
 from tests.harness.waiting import until
 from tests.status.reading import follow_advice, problems, wait_for_books, wait_for_problem, wait_until_well
@@ -84,3 +84,24 @@ def test_a_clean_failover_is_no_gap_and_no_remainder(make_relay, make_redis, mak
     until(lambda: relay.metric("relay_redis_up") == 1, "the new primary", 60)
     wait_for_books(relay, waiting=0, lost=0, carried=0)
     assert (status(relay)["redis_gaps"], relay.logged("redis_lost_data")) == ([], [])
+
+
+@pytest.mark.long
+def test_a_process_that_cannot_write_its_report_is_not_declared_dead(make_relay, receiver, redis_server):
+    relay = make_relay(redis={"url": redis_server.url}, destinations={"siem": to_http(receiver)})
+    wait_until_well(relay)
+    redis_server.client.config_set("min-replicas-to-write", 1)
+    relay.send(event(7))
+    until(lambda: not any(one["alive"] for one in status(relay)["processes"]), "its silence", 60)
+
+    found = status(relay)["problems"]
+    assert [one["code"] for one in found[:3]] == ["redis_unwritable", "no_ingress", "no_worker"]
+    for problem in found[1:3]:
+        assert "has reported" in problem["text"]
+        assert "/readyz" in problem["advice"]
+    traced = run_command("trace", "7", "--config", relay.path)
+    assert "it may be in the spool of an ingress that is silent" in traced.stderr
+
+    redis_server.client.config_set("min-replicas-to-write", 0)
+    wait_for_books(relay, delivered=1)
+    wait_until_well(relay)
