@@ -43,7 +43,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: No worker is alive
+              summary: No worker reports to Redis
               runbook: docs/monitoring.md#relaynoworker
 
   - interval: 1m
@@ -266,7 +266,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: No ingress is alive, so events from GitLab are being lost
+              summary: No ingress reports to Redis. If none runs, events from GitLab are being lost
               runbook: docs/monitoring.md#relaynoingress
 
   - interval: 1m

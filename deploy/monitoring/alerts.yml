@@ -27,7 +27,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: No worker is alive
+          summary: No worker reports to Redis
           runbook: docs/monitoring.md#relaynoworker
 
       - alert: RelayRefusingEvents
@@ -138,7 +138,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "No ingress is alive, so events from GitLab are being lost"
+          summary: "No ingress reports to Redis. If none runs, events from GitLab are being lost"
           runbook: docs/monitoring.md#relaynoingress
 
       - alert: RelayBalanceOff

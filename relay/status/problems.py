@@ -69,9 +69,9 @@ def _of_the_roles(status: Status, only_polls: bool) -> Iterator[Problem]:
     ):
         text = f"No {role} is alive, so {effect}."
         advice = f"Start `relay {role}` or `relay run`. If one runs, it cannot reach Redis."
-        if status.unwritable:
+        if status.unwritable and not any(process.alive for process in status.processes):
             text = f"No {role} has reported lately, so what is shown of processes and spools may be old."
-            advice = f"Redis may be refusing reports too, so ask /readyz first. If none runs, {effect}."
+            advice = f"Redis may be refusing its reports too. If none runs, {effect}: start one."
         if is_missing:
             yield Problem(f"no_{role}", "failing", text, advice)
 
@@ -112,14 +112,16 @@ def _of_a_process(process: ProcessStatus) -> Iterator[Problem]:
         f"Keep the disk with {spool.folder}. Start a relay on it, or run `relay drain` there. "
         f"If that disk is lost, run `relay write-off spool:{process.name}`."
     )
+    if not process.stopped:
+        runs = "If it still runs, it cannot write to Redis, and keeps events in its spool."
+        recover = f"{runs} If it has ended: {recover}"
     if not process.alive and (spool.requests or spool.events):
         amounts = [count(n, noun) for n, noun in ((spool.requests, "request"), (spool.events, "event")) if n]
         text = f"{process.name} is gone, and its spool holds {' and '.join(amounts)}."
         yield Problem("spool_stranded", "failing", text, recover)
     elif not (process.alive or process.stopped) and "ingress" in process.roles:
         text = f"The ingress {process.name} has been silent since {process.seen_at}, and may hold events."
-        advice = "If it still runs, it cannot write to Redis, and keeps events in its spool. If it has ended:"
-        yield Problem("ingress_silent", "warning", text, f"{advice} {recover}")
+        yield Problem("ingress_silent", "warning", text, recover)
     if process.alive and process.config_error:
         text = f"{process.name} refused the changed configuration: {process.config_error}"
         advice = "Correct the file. The earlier configuration stays in use until then."

@@ -1,3 +1,4 @@
+import re
 import shutil
 import time
 
@@ -98,10 +99,23 @@ def test_a_process_that_cannot_write_its_report_is_not_declared_dead(make_relay,
     assert [one["code"] for one in found[:3]] == ["redis_unwritable", "no_ingress", "no_worker"]
     for problem in found[1:3]:
         assert "has reported" in problem["text"]
-        assert "/readyz" in problem["advice"]
+        assert "If none runs" in problem["advice"]
+    assert re.search(r"silent, seen .* unknown", run_command("status", "--config", relay.path).stdout)
     traced = run_command("trace", "7", "--config", relay.path)
     assert "it may be in the spool of an ingress that is silent" in traced.stderr
 
     redis_server.client.config_set("min-replicas-to-write", 0)
     wait_for_books(relay, delivered=1)
     wait_until_well(relay)
+
+
+def test_a_missing_ingress_is_certain_while_a_worker_reports_to_a_full_redis(
+    make_relay, receiver, redis_server
+):
+    shared = {"redis": {"url": redis_server.url}, "destinations": {"siem": to_http(receiver)}}
+    worker = make_relay(role="worker", **shared)
+    until(lambda: status(worker)["processes"], "its report")
+    redis_server.client.config_set("maxmemory", 1)
+    found = problems(worker)
+    assert "failing: Redis takes no events" in found
+    assert "failing: No ingress is alive" in found

@@ -91,11 +91,13 @@ function destinationNode(name, one) {
 
 function processRow(process, status) {
   const { spool } = process;
+  const silent = !process.alive && !process.stopped;
   const state = process.alive
     ? [pill("alive", "ok"), ` for ${age(process.started_at, status)}`]
-    : [pill("gone", spool.bytes ? "failing" : ""), ` seen ${age(process.seen_at, status)} ago`];
+    : [pill(silent ? "silent" : "gone", spool.bytes ? "failing" : ""), ` seen ${age(process.seen_at, status)} ago`];
   const held = `${count(spool.requests, "request")}, ${count(spool.events, "event")} (${size(spool.bytes)})`;
-  const cells = [process.name, state, process.roles.join(", "), process.version, spool.bytes ? held : "empty"];
+  const none = silent ? "unknown" : "empty";
+  const cells = [process.name, state, process.roles.join(", "), process.version, spool.bytes ? held : none];
   return el("tr", {}, cells.map((content, n) => cell(n ? "" : "lead", content)));
 }
 
