@@ -58,22 +58,23 @@ async def diagnose(store: Store, refusal: str | None = None) -> Status:
 
 
 def _of_the_roles(status: Status, only_polls: bool) -> Iterator[Problem]:
-    """A process shows that it lives by writing to Redis. While none can, its silence proves nothing."""
     if status.unwritable:
         text = sentence(f"Redis takes no events: {status.unwritable.removeprefix('Redis: ')}")
         advice = "New events wait in the spools until Redis takes them again."
         yield Problem("redis_unwritable", "failing", text, advice)
-    for role, is_missing, effect in (
-        ("ingress", not (status.ingresses or only_polls), "what GitLab sends now is lost"),
-        ("worker", not status.workers, "nothing is routed or delivered"),
-    ):
-        text = f"No {role} is alive, so {effect}."
-        advice = f"Start `relay {role}` or `relay run`. If one runs, it cannot reach Redis."
-        if status.unwritable and not any(process.alive for process in status.processes):
-            text = f"No {role} has reported lately, so what is shown of processes and spools may be old."
-            advice = f"Redis may be refusing its reports too. If none runs, {effect}: start one."
-        if is_missing:
-            yield Problem(f"no_{role}", "failing", text, advice)
+    if not status.ingresses and not only_polls:
+        yield Problem("no_ingress", "failing", *_missing(status, "ingress", "what GitLab sends now is lost"))
+    if not status.workers:
+        yield Problem("no_worker", "failing", *_missing(status, "worker", "nothing is routed or delivered"))
+
+
+def _missing(status: Status, role: str, effect: str) -> tuple[str, str]:
+    """A process shows that it lives by writing to Redis. While none can, its silence proves nothing."""
+    if status.unwritable and not any(process.alive for process in status.processes):
+        text = f"No {role} has reported lately, so what is shown of processes and spools may be old."
+        return text, f"Redis may be refusing its reports too. If none runs, {effect}: start one."
+    advice = f"Start `relay {role}` or `relay run`. If one runs, it cannot reach Redis."
+    return f"No {role} is alive, so {effect}.", advice
 
 
 def _of_the_queue(status: Status) -> Iterator[Problem]:
