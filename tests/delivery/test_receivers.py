@@ -89,8 +89,11 @@ def test_an_event_that_always_gets_429_waits_at_a_healthy_destination_until_it_i
     wait_for(relay, "out", delivered=5, suspects=1, state="healthy")
     asked = len(receiver.requests)
     until(lambda: len(receiver.requests) > asked + 3)
-    assert wait_for(relay, "out", suspects=1, dead=0)["state"] == "healthy"
-    assert "relay suspects list" in str(status(relay)["problems"])
+    # One report can miss a suspect whose entry is being stored again, so all of this is read from one status.
+    shown = until(lambda: (now := status(relay))["destinations"]["out"]["suspects"] and now, "the suspect")
+    out = shown["destinations"]["out"]
+    assert (out["suspects"], out["dead"], out["state"]) == (1, 0, "healthy")
+    assert "relay suspects list" in str(shown["problems"])
     until(lambda: ids(lines(relay, "suspects", "list")) == ids([bad]))
     run(relay, "suspects", "reject", "--yes")
     wait_for(relay, "out", dead=1, backlog=0, suspects=0, state="healthy")
