@@ -124,6 +124,6 @@ def _where_else(status: Status) -> list[str]:
         notes.append(f"the history starts at {status.history.since}")
     if unrouted := status.inbox.requests + status.inbox.spooled:
         notes.append(f"it may be in the inbox, which holds {wording.count(unrouted, 'request')}")
-    if any("ingress" in one.roles and not (one.alive or one.stopped) for one in status.processes):
+    if any(one.silent and "ingress" in one.roles for one in status.processes):
         notes.append("it may be in the spool of an ingress that is silent")
     return notes

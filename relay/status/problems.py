@@ -113,14 +113,14 @@ def _of_a_process(process: ProcessStatus) -> Iterator[Problem]:
         f"Keep the disk with {spool.folder}. Start a relay on it, or run `relay drain` there. "
         f"If that disk is lost, run `relay write-off spool:{process.name}`."
     )
-    if not process.stopped:
+    if process.silent:
         runs = "If it still runs, it cannot write to Redis, and keeps events in its spool."
         recover = f"{runs} If it has ended: {recover}"
     if not process.alive and (spool.requests or spool.events):
         amounts = [count(n, noun) for n, noun in ((spool.requests, "request"), (spool.events, "event")) if n]
         text = f"{process.name} is gone, and its spool holds {' and '.join(amounts)}."
         yield Problem("spool_stranded", "failing", text, recover)
-    elif not (process.alive or process.stopped) and "ingress" in process.roles:
+    elif process.silent and "ingress" in process.roles:
         text = f"The ingress {process.name} has been silent since {process.seen_at}, and may hold events."
         yield Problem("ingress_silent", "warning", text, recover)
     if process.alive and process.config_error:

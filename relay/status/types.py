@@ -134,7 +134,12 @@ class ProcessStatus(msgspec.Struct, kw_only=True):
     config_error: str | None
     notices: list[PostedProblem] = []
     stopped: bool = False
-    """It has signed off. One that is neither alive nor stopped was killed, or cannot reach Redis."""
+    """It has signed off."""
+
+    @property
+    def silent(self) -> bool:
+        """It was killed, or cannot write to Redis."""
+        return not (self.alive or self.stopped)
 
 
 class MemoryStatus(msgspec.Struct, kw_only=True):

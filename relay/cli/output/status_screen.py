@@ -142,9 +142,9 @@ def _parts(status: Status) -> Iterator[RenderableType]:
 
     def processes() -> Iterator[_Row]:
         for p in status.processes:
-            absent = f"{'gone' if p.stopped else 'silent'}, seen {ago(p.seen_at)}"
+            absent = f"{'silent' if p.silent else 'gone'}, seen {ago(p.seen_at)}"
             state = f"up {age(p.started_at)}" if p.alive else _text(absent, "red")
-            spool = size(p.spool.bytes) if p.spool.bytes else "empty" if p.alive or p.stopped else "unknown"
+            spool = size(p.spool.bytes) if p.spool.bytes else "unknown" if p.silent else "empty"
             yield p.name, "+".join(p.roles), p.version, state, spool
 
     yield _text(_VERDICTS[status.state], f"bold {_COLORS.get(status.state, 'red')}")
